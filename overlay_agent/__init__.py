@@ -1,0 +1,1 @@
+"""A Trio node for peer-to-peer overlays."""

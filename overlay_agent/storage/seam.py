@@ -1,0 +1,48 @@
+"""What a node asks of its storage: a state folder, or memory in the simulator."""
+
+from enum import Enum, auto
+from typing import Protocol
+
+from attrs import frozen
+
+
+@frozen
+class Message:
+    """A message from a peer. `sender` is the peer's id in hex."""
+
+    id: bytes
+    sender: str
+    sender_name: str
+    data: bytes
+    time: float
+
+
+class Stored(Enum):
+    NEW = auto()
+    DUPLICATE = auto()
+    FULL = auto()
+
+
+class Inbox(Protocol):
+    """A bounded queue of messages. It remembers the ids of those already handed over."""
+
+    async def put(self, message: Message) -> Stored:
+        """Returns once the message would survive a crash. Raises OSError if it would not."""
+
+    async def first(self) -> Message | None:
+        """The oldest waiting message, which stays until it is removed."""
+
+    async def remove(self, message: Message) -> None: ...
+
+    def __len__(self) -> int: ...
+
+
+class Storage(Protocol):
+    @property
+    def inbox(self) -> Inbox: ...
+
+    def read(self, name: str) -> bytes | None:
+        """A small named document, or None if it was never written."""
+
+    def write(self, name: str, data: bytes) -> None:
+        """Replaces a document all at once, readable by its owner alone. Raises OSError."""

@@ -1,0 +1,1 @@
+"""What peers say to each other and remember of each other. Internal; synchronous, no I/O."""

@@ -1,0 +1,1 @@
+"""Pure decisions about NATs: values in, a decision with its reasons out."""
