@@ -1,0 +1,1 @@
+"""report.html: one simulation as a page that works offline."""
