@@ -1,0 +1,44 @@
+"""STUN messages: RFC 8489, RFC 5780 and its draft -00, RFC 3489, and the path MTU draft."""
+
+from peers.stun.codec import decode, encode
+from peers.stun.framing import HEADER_BYTES, is_stun, message_length
+from peers.stun.integrity import (
+    Integrity,
+    PasswordAlgorithm,
+    check_integrity,
+    long_term_key,
+    short_term_key,
+    user_hash,
+)
+from peers.stun.message import (
+    MAGIC_COOKIE,
+    Attribute,
+    Change,
+    ErrorCode,
+    Message,
+    MessageClass,
+    Method,
+    StunError,
+)
+
+__all__ = [
+    "HEADER_BYTES",
+    "MAGIC_COOKIE",
+    "Attribute",
+    "Change",
+    "ErrorCode",
+    "Integrity",
+    "Message",
+    "MessageClass",
+    "Method",
+    "PasswordAlgorithm",
+    "StunError",
+    "check_integrity",
+    "decode",
+    "encode",
+    "is_stun",
+    "long_term_key",
+    "message_length",
+    "short_term_key",
+    "user_hash",
+]
