@@ -46,7 +46,7 @@ class Layout:
 
 
 class Site:
-    """`host` is its first machine, and `router` the NAT next to it. IPv6 is never translated, only filtered."""
+    """`host` is its first machine, and `router` the NAT next to it. IPv6 is filtered, not translated."""
 
     def __init__(
         self,

@@ -47,7 +47,8 @@ class Wiring:
 
     def cable(self, a: Namespace, a_name: str, b: Namespace, b_name: str, mtu: int = 1500) -> None:
         self._cables.append(
-            f"link add {a_name} mtu {mtu} netns {a.path} type veth peer name {b_name} mtu {mtu} netns {b.path}"
+            f"link add {a_name} mtu {mtu} netns {a.path} "
+            f"type veth peer name {b_name} mtu {mtu} netns {b.path}"
         )
         self.add(a, f"link set {a_name} up")
         self.add(b, f"link set {b_name} up")
