@@ -27,6 +27,10 @@ _TYPOGRAPHY = str.maketrans(
     | {"\u2212": "-"}
 )
 _BOOLEAN = re.compile(r"^([^\"'#\n]*=\s*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
+# Looked for first, as tomllib takes quadratic time over a dotted key.
+_DEEP_KEY = re.compile(
+    r"""(?:^|[{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){64}""", re.MULTILINE
+)
 _PLACE = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
 
 
@@ -77,6 +81,9 @@ def read_toml(path: str | PathLike[str]) -> TomlTable:
 
 
 def parse_toml(text: str, source: str) -> TomlTable:
+    too_deep = InputError(f"{source} nests deeper than the limit of {MAX_NESTING} levels.")
+    if _DEEP_KEY.search(plain_punctuation(text)):
+        raise too_deep
     try:
         try:
             data = tomllib.loads(text)
@@ -84,13 +91,13 @@ def parse_toml(text: str, source: str) -> TomlTable:
             # Only now: in a valid file, a curly quote is part of somebody's string.
             text = _BOOLEAN.sub(lambda found: found[1] + found[2].lower(), plain_punctuation(text))
             data = tomllib.loads(text)
-        too_deep = _depth(data) > MAX_NESTING
+        depth = _depth(data)
     except RecursionError:
-        too_deep = True
+        raise too_deep from None
     except ValueError as error:
         raise InputError(_explain(str(error), text, source)) from None
-    if too_deep:
-        raise InputError(f"{source} nests deeper than the limit of {MAX_NESTING} levels.")
+    if depth > MAX_NESTING:
+        raise too_deep
     return TomlTable(data, source, text)
 
 

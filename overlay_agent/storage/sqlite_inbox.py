@@ -21,7 +21,9 @@ CREATE TABLE waiting (
     seq INTEGER PRIMARY KEY, id BLOB NOT NULL, sender TEXT NOT NULL, sender_name TEXT NOT NULL,
     data BLOB NOT NULL, time REAL NOT NULL, UNIQUE (sender, id)
 );
-CREATE TABLE handed_over (seq INTEGER PRIMARY KEY, id BLOB NOT NULL, sender TEXT NOT NULL, UNIQUE (sender, id));
+CREATE TABLE handed_over (
+    seq INTEGER PRIMARY KEY, id BLOB NOT NULL, sender TEXT NOT NULL, UNIQUE (sender, id)
+);
 PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
