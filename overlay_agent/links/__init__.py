@@ -1,0 +1,1 @@
+"""Secure sessions with peers, the direct paths that carry them, and requests on top."""

@@ -1,0 +1,63 @@
+"""Small containers and meters that cannot grow without limit."""
+
+from collections.abc import Iterator
+from typing import Generic, TypeVar
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+def put_newest(table: dict[K, V], key: K, value: V, limit: int) -> None:
+    """Stores an entry as the newest, and drops the oldest past the limit."""
+    table.pop(key, None)
+    table[key] = value
+    if len(table) > limit:
+        del table[next(iter(table))]
+
+
+class Recent(Generic[K, V]):
+    """Entries that last for one to two calls of `age`, or less when more than `limit` come between calls."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._young: dict[K, V] = {}
+        self._old: dict[K, V] = {}
+
+    def __setitem__(self, key: K, value: V) -> None:
+        self._young[key] = value
+        if len(self._young) > self._limit:
+            self.age()
+
+    def __contains__(self, key: K) -> bool:
+        return key in self._young or key in self._old
+
+    def __iter__(self) -> Iterator[K]:
+        return iter(self._old | self._young)
+
+    def __len__(self) -> int:
+        return len(self._young) + len(self._old)
+
+    def get(self, key: K) -> V | None:
+        return self._young[key] if key in self._young else self._old.get(key)
+
+    def age(self) -> None:
+        self._old, self._young = self._young, {}
+
+
+class TokenBucket:
+    __slots__ = ("_at", "_tokens", "burst", "rate")
+
+    def __init__(self, rate: float, burst: float) -> None:
+        self.rate = rate
+        self.burst = burst
+        self._tokens = burst
+        self._at = float("-inf")
+
+    def take(self, now: float, amount: float = 1.0, reserve: float = 0.0) -> bool:
+        """Takes `amount` if at least `reserve` would be left."""
+        self._tokens = min(self.burst, self._tokens + (now - self._at) * self.rate)
+        self._at = now
+        if self._tokens - amount < reserve:
+            return False
+        self._tokens -= amount
+        return True

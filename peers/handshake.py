@@ -1,0 +1,139 @@
+"""Noise IKpsk2 between two members. `Initiation.finish` and `answer` parse outside bytes."""
+
+import hmac
+from collections.abc import Iterable
+from typing import Any
+
+from attrs import frozen
+from cryptography.exceptions import InvalidTag
+from noise.backends.default.keypairs import KeyPair25519
+from noise.connection import Keypair, NoiseConnection
+from noise.exceptions import NoiseInvalidMessage, NoiseValueError
+
+from peers.identity import Identity
+from peers.packets import INITIATION, INITIATION_HEADER, RESPONSE, RESPONSE_HEADER, TAG_BYTES, WIRE_VERSION
+from peers.record import Record
+from peers.session import Session
+from peers.ticket import Secret
+from peers.wire.codec import Key, MalformedError, pack, unpack
+from planner.address import Address
+
+_PROTOCOL = b"Noise_IKpsk2_25519_AESGCM_SHA256"
+_NOISE_ERRORS = (InvalidTag, NoiseInvalidMessage, NoiseValueError, ValueError)
+MAX_HANDSHAKE_BYTES = 1400
+
+
+@frozen
+class Hello:
+    """The payload of both handshake messages."""
+
+    record: bytes
+    # Random for each run, so that a restart shows.
+    instance: int
+    # Set when the sender tries an advertised address: its own public address.
+    attempt_from: Address | None = None
+    # RFC 5780 §2.2: that attempt went unanswered, and this one came across the overlay.
+    direct_failed: bool = False
+
+
+@frozen
+class Established:
+    session: Session
+    record: Record
+    hello: Hello
+
+
+def _mac(secret: Secret, data: bytes) -> bytes:
+    """IKpsk2 mixes the secret in only at the end, so this keeps strangers from getting an answer."""
+    key = hmac.digest(secret.key, b"overlay-agent mac", "sha256")
+    return hmac.digest(key, data, "sha256")[:TAG_BYTES]
+
+
+def _signed_by(secret: Secret, packet: bytes) -> bool:
+    return hmac.compare_digest(_mac(secret, packet[:-TAG_BYTES]), packet[-TAG_BYTES:])
+
+
+def _start(identity: Identity, secret: Secret, header: bytes, remote: Key | None) -> Any:
+    noise = NoiseConnection.from_name(_PROTOCOL)
+    # Parsing the static key anew for each handshake would cost a scalar multiplication.
+    noise.noise_protocol.keypairs["s"] = KeyPair25519(identity.dh_private, None, identity.dh)
+    if remote is None:
+        noise.set_as_responder()
+    else:
+        noise.set_as_initiator()
+        noise.set_keypair_from_public_bytes(Keypair.REMOTE_STATIC, remote)
+    noise.set_psks(bytes(secret.key))
+    noise.set_prologue(b"overlay-agent" + header)
+    noise.start_handshake()
+    return noise
+
+
+def _session(noise: Any, index: int, remote_index: int, secret: Secret) -> Session:
+    # The library's transport counts nonces in order, which datagrams do not keep.
+    keys = noise.noise_protocol
+    return Session(
+        index, remote_index, keys.cipher_state_encrypt.k, keys.cipher_state_decrypt.k, secret.epoch
+    )
+
+
+def _introduction(payload: bytes, dh: bytes, known: Record | None = None) -> tuple[Record, Hello]:
+    hello = unpack(payload, Hello)
+    record = known if known and known.signed == hello.record else Record.open(hello.record)
+    if record.dh != dh:
+        raise MalformedError("the record belongs to another key")
+    return record, hello
+
+
+class Initiation:
+    """A first message, which may be sent any number of times, and the state to finish it."""
+
+    def __init__(self, identity: Identity, secret: Secret, remote: Key, index: int, hello: Hello) -> None:
+        self._secret = secret
+        self._remote = remote
+        self._index = index
+        header = INITIATION_HEADER.pack(INITIATION, WIRE_VERSION, secret.epoch, index)
+        try:
+            self._noise = _start(identity, secret, header, remote)
+            body = header + bytes(self._noise.write_message(pack(hello)))
+        except _NOISE_ERRORS as error:
+            raise MalformedError("not a usable key") from error
+        self.packet: bytes = body + _mac(secret, body)
+
+    def is_answered_by(self, packet: bytes) -> bool:
+        """Checked first, because a failed `finish` spoils the state."""
+        return len(packet) > RESPONSE_HEADER.size + TAG_BYTES and _signed_by(self._secret, packet)
+
+    def finish(self, packet: bytes, known: Record | None = None) -> Established:
+        _, _, remote_index = RESPONSE_HEADER.unpack_from(packet)
+        try:
+            payload = bytes(self._noise.read_message(packet[RESPONSE_HEADER.size : -TAG_BYTES]))
+        except _NOISE_ERRORS as error:
+            raise MalformedError("the response does not authenticate") from error
+        session = _session(self._noise, self._index, remote_index, self._secret)
+        return Established(session, *_introduction(payload, self._remote, known))
+
+
+def secret_of(packet: bytes, secrets: Iterable[Secret]) -> Secret | None:
+    """The secret that an initiation was made with. Cheap: no public-key work."""
+    if not INITIATION_HEADER.size + TAG_BYTES < len(packet) <= MAX_HANDSHAKE_BYTES:
+        return None
+    _, version, epoch, _ = INITIATION_HEADER.unpack_from(packet)
+    if version != WIRE_VERSION:
+        return None
+    return next((each for each in secrets if each.epoch == epoch and _signed_by(each, packet)), None)
+
+
+def answer(
+    identity: Identity, secret: Secret, packet: bytes, index: int, hello: Hello
+) -> tuple[bytes, Established]:
+    """The response to an initiation. It may be a replay until a packet arrives in the new session."""
+    header = packet[: INITIATION_HEADER.size]
+    remote_index = INITIATION_HEADER.unpack(header)[3]
+    try:
+        noise = _start(identity, secret, header, None)
+        payload = bytes(noise.read_message(packet[len(header) : -TAG_BYTES]))
+        introduction = _introduction(payload, noise.noise_protocol.handshake_state.rs.public_bytes)
+        body = RESPONSE_HEADER.pack(RESPONSE, remote_index, index) + bytes(noise.write_message(pack(hello)))
+    except _NOISE_ERRORS as error:
+        raise MalformedError("the initiation does not authenticate") from error
+    return body + _mac(secret, body), Established(_session(noise, index, remote_index, secret), *introduction)

@@ -1,0 +1,53 @@
+"""The layout of datagrams, and of the frames inside them. docs/protocol.md has the prose."""
+
+import struct
+from enum import IntEnum, IntFlag
+
+WIRE_VERSION = 1
+
+# A datagram's first byte. STUN's is always below 0x40, the path MTU methods included.
+FIRST_OVERLAY_BYTE = 0x80
+INITIATION, RESPONSE, DATA, DIAL_BACK = range(0x81, 0x85)
+
+INITIATION_HEADER = struct.Struct("!BBHI")  # type, wire version, secret's epoch, sender's index
+RESPONSE_HEADER = struct.Struct("!BII")  # type, receiver's index, sender's index
+DATA_HEADER = struct.Struct("!BIQ")  # type, receiver's index, counter
+TAG_BYTES = 16
+DATA_OVERHEAD = DATA_HEADER.size + TAG_BYTES
+
+# What IPv4 guarantees (576) less its headers. A path starts here until it is probed.
+SAFE_DATAGRAM = 548
+# Leaves room for the envelope and the hop's own session within 1,500 bytes of IPv6.
+RELAYED_DATAGRAM = 1360
+MAX_MESSAGE_BYTES = 65536
+MAX_FRAME_BYTES = MAX_MESSAGE_BYTES + 1024
+
+
+class Frame(IntEnum):
+    """The first byte of a session's plain text. Unknown kinds are ignored."""
+
+    PROBE = 1
+    PROBE_REPLY = 2
+    CLOSE = 3
+    FRAGMENT = 4
+    REQUEST = 5
+    REPLY = 6
+    NOTICE = 7
+    ROUTED = 8
+    STREAM = 9
+    DATAGRAM = 10
+
+
+class ProbeFlag(IntFlag):
+    # The sender uses this path, and its last probe on it was answered.
+    IN_USE = 1
+    # The sender still needs the session.
+    WANTED = 2
+
+
+# The time and the path's tag come back in the reply, so that a probe needs no state.
+PROBE = struct.Struct("!BBdI")  # frame, flags, time sent, tag
+PROBE_REPLY = struct.Struct("!BdIH")  # frame, time sent, tag, observed port; then the observed IP address
+FRAGMENT_HEADER = struct.Struct("!B8sHH")  # frame, digest of the whole, index, count
+ENVELOPE = struct.Struct("!B16s16s16s")  # hops left, destination, its home, the sender's home
+REQUEST_ID = struct.Struct("!Q")

@@ -1,0 +1,94 @@
+"""What a node says about itself, signed, so that anyone may pass it on."""
+
+import hashlib
+import unicodedata
+
+from attrs import field, frozen
+from attrs.validators import max_len
+
+from peers.identity import Identity, id_of, verify
+from peers.wire.codec import ID_BYTES, Key, MalformedError, NodeId, pack, unpack
+from planner.address import Address
+from planner.errors import InputError
+
+MAX_NAME_BYTES = 63
+MAX_ADDRESSES = 8
+MAX_RECORD_BYTES = 1024
+_CONTEXT = b"overlay-agent record 1"
+
+
+def check_name(name: str) -> str:
+    if not name or name != name.strip() or not name.isprintable() or ":" in name:
+        raise InputError(f"The name {name!r} must be printable text with no colon and no space at its ends.")
+    if len(name.encode()) > MAX_NAME_BYTES:
+        raise InputError(f"The name {name[:20]!r}... is too long: use at most {MAX_NAME_BYTES} bytes.")
+    return name
+
+
+def name_key(name: str) -> NodeId:
+    """Where a name is stored. Names that differ only in letter case or composition are one name."""
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return NodeId(hashlib.sha256(b"name\0" + folded.encode(errors="replace")).digest()[:ID_BYTES])
+
+
+@frozen
+class Contact:
+    """Enough to try a handshake. Unsigned: the handshake shows whether it was true."""
+
+    id: NodeId
+    dh: Key
+    udp: tuple[Address, ...] = field(default=(), validator=max_len(MAX_ADDRESSES))
+    tcp: tuple[Address, ...] = field(default=(), validator=max_len(MAX_ADDRESSES))
+
+
+@frozen(kw_only=True)
+class Claims:
+    """The signed part of a record. Of two with one key, the higher `seq` holds."""
+
+    key: Key
+    dh: Key
+    name: str = field(converter=check_name)
+    seq: int
+    supernode: bool = False
+    homes: tuple[NodeId, ...] = field(default=(), validator=max_len(4))
+    udp: tuple[Address, ...] = field(default=(), validator=max_len(MAX_ADDRESSES))
+    tcp: tuple[Address, ...] = field(default=(), validator=max_len(MAX_ADDRESSES))
+
+
+@frozen(kw_only=True)
+class Record(Claims):
+    """Claims whose signature was checked. `udp` holds the advertised addresses."""
+
+    id: NodeId
+    # Passed on as they came, so that claims added by later versions survive.
+    signed: bytes = field(repr=False)
+
+    @classmethod
+    def sign(cls, identity: Identity, claims: Claims) -> "Record":
+        body = pack(claims)
+        return cls._of(claims, identity.sign(_CONTEXT, body) + body)
+
+    @classmethod
+    def open(cls, signed: bytes) -> "Record":
+        """Parses outside bytes."""
+        if len(signed) > MAX_RECORD_BYTES:
+            raise MalformedError("the record is too long")
+        signature, body = signed[:64], signed[64:]
+        claims = unpack(body, Claims)
+        if not verify(claims.key, _CONTEXT, body, signature):
+            raise MalformedError("the record's signature is wrong")
+        return cls._of(claims, signed)
+
+    @classmethod
+    def _of(cls, claims: Claims, signed: bytes) -> "Record":
+        values = {each.name: getattr(claims, each.name) for each in Claims.__attrs_attrs__}
+        return cls(id=id_of(claims.key), signed=signed, **values)
+
+    @property
+    def contact(self) -> Contact:
+        return Contact(self.id, self.dh, self.udp, self.tcp)
+
+    @property
+    def relays(self) -> tuple[NodeId, ...]:
+        """The supernodes through which this node can be reached."""
+        return (self.id,) if self.supernode else self.homes

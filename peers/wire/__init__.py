@@ -1,0 +1,1 @@
+"""The messages that peers exchange inside a session, by subject."""
