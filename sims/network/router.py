@@ -1,0 +1,183 @@
+"""Networks that machines and routers attach to, and the routers between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from ipaddress import ip_network
+from random import Random
+from typing import TYPE_CHECKING
+
+from attrs import evolve
+
+from planner.address import Address
+from planner.errors import InputError
+from planner.profile import Dependence
+from sims.network.machine import Machine
+from sims.network.models import Link, NatModel, nat_model
+from sims.network.tables import Firewall, Translator
+
+if TYPE_CHECKING:
+    from sims.network.internet import Internet
+
+LAN_LINK = Link(latency_s=0.0, hops=0)
+SERVER_LINK = Link(hops=0)
+STACKED_LINK = Link(latency_s=0.002, hops=1)
+CARRIER_LAN = "100.64.0.0/10"
+# Linux forgets an established TCP connection after five days.
+TCP_LIFETIME_S = 5 * 86400.0
+
+
+class Segment:
+    """The core, or the inside of a router."""
+
+    internet: Internet
+    # The router whose inside this is; None for the core.
+    inside_of: Router | None
+    members: dict[str, Machine | Router]
+
+    def add_machine(
+        self, *, addresses: int = 1, ipv6: bool | int = False, link: Link | None = None
+    ) -> Machine:
+        """`addresses` and `ipv6` say how many it has of each family; with none of IPv4 it is IPv6-only."""
+        machine = Machine(
+            self.internet, self.inside_of, link or (LAN_LINK if self.inside_of else SERVER_LINK)
+        )
+        machine.ips = (
+            *(self.lease(machine) for _ in range(addresses)),
+            *(self.lease_ipv6(machine) for _ in range(ipv6)),
+        )
+        return machine
+
+    def add_router(
+        self,
+        nat: str | NatModel,
+        *,
+        link: Link | None = None,
+        lan: str | None = None,
+        ipv6_filtering: Dependence = Dependence.ADDRESS_AND_PORT,
+    ) -> Router:
+        """Added to another router, it makes a stack of NATs."""
+        return Router(
+            self, nat_model(nat), link or (STACKED_LINK if self.inside_of else Link()), lan, ipv6_filtering
+        )
+
+    def lease(self, member: Machine | Router) -> str:
+        raise NotImplementedError
+
+    def lease_ipv6(self, member: Machine | Router) -> str:
+        raise NotImplementedError
+
+    def release(self, ip: str) -> None:
+        self.members.pop(ip, None)
+
+
+class Router(Segment):
+    """A NAT or a firewall. `udp` is its table for UDP over IPv4, and `udp6` its IPv6 firewall."""
+
+    def __init__(
+        self, outside: Segment, model: NatModel, link: Link, lan: str | None, ipv6_filtering: Dependence
+    ) -> None:
+        self.internet = outside.internet
+        self.inside_of = self
+        self.members = {}
+        self.router = outside.inside_of
+        self.link = link
+        self.side = 0
+        self.model = model
+        self.ips = [outside.lease(self)]
+        self.depth: int = self.router.depth + 1 if self.router else 1
+        # Port -> inner address.
+        self.forwards: dict[int, Address] = {}
+        self.tcp_forwards: dict[int, Address] = {}
+        # Counts the losses of the table, so that a TCP connection can tell that it was forgotten.
+        self.restarts = -1
+        self._outside = outside
+        self._ipv6_filtering = ipv6_filtering
+        self._rng = Random(self.internet.rng.getrandbits(64))
+        self._lan: Iterator[object] | None = None
+        self._gateway: Machine | None = None
+        if model.translates:
+            # Unrelated homes share one private range, as real ones do.
+            self._lan = iter(ip_network(lan or f"192.168.{self.depth}.0/24").hosts())
+        self.inner_ip = str(next(self._lan)) if self._lan else self.ips[0]
+        self.lose_table()
+
+    @property
+    def ip(self) -> str:
+        """The outer address."""
+        return self.ips[0]
+
+    @property
+    def gateway(self) -> Machine:
+        """The router's own machine at its inner address. Services such as port mapping run on it."""
+        if self._gateway is None:
+            self._gateway = self.members[self.inner_ip] = Machine(self.internet, self, LAN_LINK)
+            self._gateway.ips = (self.inner_ip,)
+        return self._gateway
+
+    def lease(self, member: Machine | Router) -> str:
+        ip = self._outside.lease(self) if self._lan is None else str(next(self._lan, ""))
+        if not ip:
+            raise InputError("This router's LAN has no address left: give it a larger `lan`.")
+        self.members[ip] = member
+        return ip
+
+    def lease_ipv6(self, member: Machine | Router) -> str:
+        ip = self._outside.lease_ipv6(self)
+        self.members[ip] = member
+        return ip
+
+    def release(self, ip: str) -> None:
+        super().release(ip)
+        if self._lan is None or ":" in ip:
+            self._outside.release(ip)
+
+    def forward(self, port: int, to: Address, *, tcp: bool = False) -> None:
+        (self.tcp_forwards if tcp else self.forwards)[port] = to
+
+    def lose_table(self) -> None:
+        """Forgets every mapping and connection, as in a restart. Forwarded ports stay."""
+        model, now = self.model, self.internet.scheduler.now()
+        while len(self.ips) < model.pool:
+            self.ips.append(self._outside.lease(self))
+        tcp = evolve(
+            model, udp=True, lifetime_s=TCP_LIFETIME_S, stream_lifetime_s=None, competing=0, queue=False
+        )
+        ipv6 = evolve(model, translates=False, filtering=self._ipv6_filtering)
+        self.udp = self._table(model, self.forwards, now)
+        self.tcp = self._table(tcp, self.tcp_forwards, now)
+        self.udp6 = Firewall(ipv6, self._rng)
+        self.tcp6 = Firewall(evolve(tcp, translates=False, filtering=self._ipv6_filtering), self._rng)
+        self.restarts += 1
+
+    def change(self, nat: str | NatModel) -> None:
+        """Becomes another kind of NAT, with an empty table."""
+        model = nat_model(nat)
+        if not model.translates and self._lan is not None:
+            raise InputError("Hosts with private addresses need a NAT: change it to a cone instead.")
+        self.model = model
+        self.lose_table()
+
+    def adjust(self, **changes: object) -> None:
+        """Changes what needs no new table: `drops_strangers`, `udp`, `hairpin`, `alg`, `lifetime_s`."""
+        self.model = nat_model(self.model, **changes)
+        for table in (self.udp, self.udp6):
+            table.model = nat_model(table.model, **changes)
+
+    def renumber(self) -> None:
+        """Takes new outer addresses, as when a provider's lease ends."""
+        for ip in self.ips:
+            self._outside.release(ip)
+        self.ips = [self._outside.lease(self)]
+        self.lose_table()
+
+    def remove(self) -> None:
+        for ip in list(self.members):
+            self.release(ip)
+        for ip in self.ips:
+            self._outside.release(ip)
+
+    def _table(self, model: NatModel, forwards: dict[int, Address], now: float) -> Firewall:
+        if model.translates:
+            return Translator(model, self._rng, now, self.ips, forwards)
+        return Firewall(model, self._rng)

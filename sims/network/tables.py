@@ -1,0 +1,219 @@
+"""A router's state for one protocol and family: mappings, flows and the filter."""
+
+from collections.abc import Mapping, Sequence
+from math import inf
+from random import Random
+from zlib import crc32
+
+from planner.address import Address
+from planner.profile import Allocation, Dependence
+from sims.network.models import NatModel
+from sims.network.ports import ports_for
+
+# Conntrack calls a flow a stream when it is answered this long after its first packet.
+STREAM_AFTER_S = 2.0
+STUN_COOKIE = b"\x21\x12\xa4\x42"
+
+Ends = tuple[Address, Address]
+
+
+class Binding:
+    """A mapping. It lives as long as the last of its flows."""
+
+    __slots__ = ("expires", "inner", "last_flow_to", "public")
+
+    def __init__(self, inner: Address, public: Address) -> None:
+        self.inner = inner
+        self.public = public
+        self.expires = -inf
+        self.last_flow_to: dict[str, Flow] = {}
+
+
+class Flow:
+    """The traffic between one inner and one remote address."""
+
+    __slots__ = ("binding", "expires", "lifetime", "stream_at")
+
+    def __init__(self, binding: Binding, model: NatModel, now: float) -> None:
+        self.binding = binding
+        self.lifetime = model.lifetime_s
+        self.expires = now + self.lifetime
+        self.stream_at = inf if model.stream_lifetime_s is None else now + STREAM_AFTER_S
+        binding.expires = max(binding.expires, self.expires)
+
+
+class Firewall:
+    """A stateful filter that changes no address."""
+
+    def __init__(self, model: NatModel, rng: Random) -> None:
+        self.model = model
+        # Flows ever made, and the most at one time: what a node has cost its router.
+        self.flows_made = 0
+        self.peak_flows = 0
+        self._rng = rng
+        self._salt = rng.randbytes(8)
+        self._outgoing: dict[Ends, Flow] = {}
+        self._incoming: dict[Ends, Flow] = {}
+        self._bindings: dict[object, Binding] = {}
+        self._sweep_at = -inf
+
+    def outbound(self, source: Address, to: Address, now: float) -> Address | None:
+        """The source as the outside sees it, or None if the packet is dropped."""
+        flow = self._outgoing.get((source, to))
+        if flow is None or flow.expires <= now:
+            flow = self._open(source, to, now)
+            if flow is None:
+                return None
+        binding = flow.binding
+        flow.expires = expires = now + flow.lifetime
+        if expires > binding.expires:
+            binding.expires = expires
+        binding.last_flow_to[to[0]] = flow
+        return binding.public
+
+    def inbound(self, source: Address, to: Address, data: bytes, now: float) -> Address | None:
+        """The destination as the inside sees it, or None if the packet is dropped."""
+        flow = self._incoming.get((to, source))
+        if flow is None or flow.expires <= now:
+            return self._unsolicited(source, to, data, now)
+        binding = flow.binding
+        if now > flow.stream_at:
+            flow.stream_at, flow.lifetime = inf, self.model.stream_lifetime_s or flow.lifetime
+        if self.model.inbound_refreshes:
+            flow.expires = expires = now + flow.lifetime
+            if expires > binding.expires:
+                binding.expires = expires
+        return binding.inner
+
+    def live_flows(self, now: float) -> int:
+        return sum(flow.expires > now for flow in self._outgoing.values())
+
+    def _open(self, source: Address, to: Address, now: float) -> Flow | None:
+        model = self.model
+        if not model.udp:
+            return None
+        if now >= self._sweep_at:
+            self._sweep(now)
+        filters = model.translates or model.filtering is not Dependence.INDEPENDENT
+        if filters and len(self._outgoing) >= model.max_flows:
+            self._sweep_at = min(self._sweep_at, now + 1)
+            return None
+        binding = self._binding_for(source, to, now)
+        return None if binding is None else self._add_flow(binding, to, now)
+
+    def _add_flow(self, binding: Binding, remote: Address, now: float) -> Flow:
+        flow = Flow(binding, self.model, now)
+        self._outgoing[binding.inner, remote] = self._incoming[binding.public, remote] = flow
+        self.flows_made += 1
+        self.peak_flows = max(self.peak_flows, len(self._outgoing))
+        return flow
+
+    def _binding_for(self, source: Address, to: Address, now: float) -> Binding | None:
+        return self._bindings.setdefault(source, Binding(source, source))
+
+    def _unsolicited(self, source: Address, to: Address, data: bytes, now: float) -> Address | None:
+        if self.model.filtering is Dependence.INDEPENDENT:
+            return to if self.model.udp and not self._shuns(source, data) else None
+        return self._filter(self._bindings.get(to), source, data, now)
+
+    def _filter(self, binding: Binding | None, source: Address, data: bytes, now: float) -> Address | None:
+        filtering = self.model.filtering
+        if binding is None or binding.expires <= now or filtering is Dependence.ADDRESS_AND_PORT:
+            return None
+        if filtering is Dependence.ADDRESS:
+            flow = binding.last_flow_to.get(source.ip)
+            if flow is None or flow.expires <= now:
+                return None
+        if self._shuns(source, data):
+            return None
+        if self.model.inbound_refreshes:
+            binding.expires = max(binding.expires, now + self.model.lifetime_s)
+        return binding.inner
+
+    def _shuns(self, source: Address, data: bytes) -> bool:
+        share = self.model.drops_strangers
+        if not share or data[4:8] == STUN_COOKIE:
+            return False
+        # A CRC alone is linear, and would shun neighbouring addresses in a pattern.
+        return Random(crc32(self._salt + source.ip.encode())).random() < share
+
+    def _sweep(self, now: float) -> None:
+        self._sweep_at = now + self.model.lifetime_s
+        self._outgoing = {ends: flow for ends, flow in self._outgoing.items() if flow.expires > now}
+        self._incoming = {ends: flow for ends, flow in self._incoming.items() if flow.expires > now}
+        self._bindings = {key: binding for key, binding in self._bindings.items() if binding.expires > now}
+        for binding in self._bindings.values():
+            binding.last_flow_to = {ip: f for ip, f in binding.last_flow_to.items() if f.expires > now}
+
+
+class Translator(Firewall):
+    """A NAT."""
+
+    def __init__(
+        self, model: NatModel, rng: Random, now: float, ips: Sequence[str], forwards: Mapping[int, Address]
+    ) -> None:
+        super().__init__(model, rng)
+        self._ips = ips
+        self._forwards = forwards
+        self._ports = ports_for(model, rng, now)
+        self._by_port: dict[int, Binding] = {}
+        # (public, remote) -> when the entry that an unsolicited packet made runs out.
+        self._taken: dict[Ends, float] = {}
+
+    def __contains__(self, port: object) -> bool:
+        return port in self._by_port or port in self._forwards
+
+    def _binding_for(self, source: Address, to: Address, now: float) -> Binding | None:
+        key: object = source
+        if self.model.mapping is not Dependence.INDEPENDENT:
+            key = (source, to.ip if self.model.mapping is Dependence.ADDRESS else to)
+        binding = self._bindings.get(key)
+        if binding is None or binding.expires <= now:
+            binding = self._bind(source, now, may_preserve=True)
+        if binding is not None and self._taken.get((binding.public, to), -inf) > now:
+            # As in Linux, later flows of this socket follow the new port, and older ones keep theirs.
+            binding = self._bind(source, now, may_preserve=False)
+        if binding is not None:
+            self._bindings[key] = binding
+        return binding
+
+    def _bind(self, source: Address, now: float, *, may_preserve: bool) -> Binding | None:
+        preserves = may_preserve and self._can_preserve(source, now)
+        port = source.port if preserves else self._ports.take(self, now)
+        if port is None:
+            return None
+        ip = self._ips[0] if self.model.pool == 1 else self._rng.choice(self._ips[: self.model.pool])
+        binding = self._by_port[port] = Binding(source, Address(ip, port))
+        return binding
+
+    def _can_preserve(self, source: Address, now: float) -> bool:
+        if self.model.allocation not in (Allocation.PRESERVING, Allocation.PRESERVE_THEN_SEQUENTIAL):
+            return False
+        holder = self._by_port.get(source.port)
+        return (holder is None or holder.expires <= now) and self._forwards.get(source.port, source) == source
+
+    def _unsolicited(self, source: Address, to: Address, data: bytes, now: float) -> Address | None:
+        if not self.model.udp or to.ip not in self._ips:
+            return None
+        if now >= self._sweep_at:
+            self._sweep(now)
+        inner = self._forwards.get(to.port)
+        if inner is not None:
+            if self._shuns(source, data) or len(self._incoming) >= self.model.max_flows:
+                return None
+            # The answers must leave from the forwarded port, however this NAT maps otherwise.
+            self._add_flow(Binding(inner, to), source, now)
+            return inner
+        binding = self._by_port.get(to.port)
+        inner = self._filter(binding if binding and binding.public == to else None, source, data, now)
+        if inner is None and self.model.tracks_unsolicited and len(self._taken) < self.model.max_flows:
+            self._taken[to, source] = now + self.model.lifetime_s
+        return inner
+
+    def _sweep(self, now: float) -> None:
+        super()._sweep(now)
+        for port, binding in list(self._by_port.items()):
+            if binding.expires <= now:
+                del self._by_port[port]
+                self._ports.release(port, binding.expires)
+        self._taken = {ends: until for ends, until in self._taken.items() if until > now}
