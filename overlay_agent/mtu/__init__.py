@@ -1,0 +1,1 @@
+"""Path MTU discovery with STUN (draft-petithuguenin-behave-stun-pmtud-02)."""
