@@ -1,0 +1,218 @@
+"""Each technique as a script for the two sides, with its chance and its reason."""
+
+import math
+
+from attrs import frozen
+
+from planner.traversal.beliefs import Belief, Ports
+from planner.traversal.plan import Action, Method, Side, Step, Technique
+from planner.traversal.ports import predicted_ports, search_chance, search_size, window_chance, window_size
+from planner.traversal.tables import Invitation, invitation
+
+# A prediction is measured on both sides of the mapping; if others got in between, it is tried again.
+PREDICTION_TRIES = 4
+
+# Seconds in which other hosts can take ports. A window only has to outlast a hiccup between two
+# packets; a reserved port must outlast a trip over the relay, and is sized for one that needs resending.
+_BETWEEN_PACKETS_S = 0.002
+_WINDOW_EXPOSURE_S = 0.25
+_RESERVE_EXPOSURE_S = 1.5
+_USUAL_RESERVE_S = 0.6
+
+# What is left for loss, and for NATs that do not behave as they were measured.
+_SURE = 0.99
+_LIKELY = 0.98
+
+
+@frozen
+class Script:
+    technique: Technique
+    method: Method
+    steps: tuple[Step, ...]
+    chance: float
+    reason: str
+
+
+def advertised(host: Belief, caller: Belief) -> Script:
+    steps = (Step(host.side, Action.OFFER_ADVERTISED), _call(caller, host), Step(host.side, Action.RECORD))
+    reason = f"The {host.side} advertises an address that strangers reach, so the {caller.side} sends there."
+    return Script(Technique.ADVERTISED, _plain_method(host, caller), steps, _SURE, reason)
+
+
+def local(sender: Belief, receiver: Belief) -> Script:
+    steps = (
+        Step(sender.side, Action.OFFER_LOCAL),
+        Step(receiver.side, Action.OFFER_LOCAL),
+        Step(receiver.side, Action.SEND, repeat=True),
+        Step(sender.side, Action.SEND, repeat=True),
+    )
+    reason = "Both sides have the same public address, so they may share a network: local addresses go first."
+    # The others share only a carrier's NAT, or a network that keeps its guests apart.
+    return Script(Technique.LOCAL, Method.DIRECT, steps, 0.8, reason)
+
+
+def unfiltered(host: Belief, caller: Belief) -> Script:
+    steps = (_call(caller, host), Step(host.side, Action.RECORD))
+    reason = f"The {host.side} lets anyone in at its mapped address, so the {caller.side} sends there."
+    if not host.cone:
+        reason += f" The answer comes from a new port (§6.5), which the {caller.side}'s filter lets through."
+    return Script(Technique.UNFILTERED, _plain_method(host, caller), steps, _SURE, reason)
+
+
+def invitations(sender: Belief, receiver: Belief, retry: bool) -> Script:
+    # A failed try can leave a NAT entry that pushes this pair of ports aside, so a retry takes new ones.
+    rebinds = [Step(side, Action.REBIND) for side in (Side.RECEIVER, Side.SENDER) if retry]
+    steps = (
+        *rebinds,
+        _prime(sender),
+        _prime(receiver),
+        _call(receiver, sender, repeat=retry or receiver.guessed),
+        _call(sender, receiver),
+    )
+    reason = (
+        "Each side keeps one public port for every destination, and filters, "
+        "so each invites the other's mapped address (Tables 8.1 and 8.2)."
+    )
+    return Script(Technique.INVITATION, Method.INVITATION, steps, _LIKELY, reason)
+
+
+def recording(cone: Belief, symmetric: Belief) -> Script:
+    steps = (_call(cone, symmetric), _call(symmetric, cone), Step(cone.side, Action.RECORD))
+    reason = (
+        f"The {symmetric.side} will send from a new port, but the {cone.side} filters by address only: "
+        "an invitation to any port lets that packet in, and shows the port (§8.3)."
+    )
+    method = Method.PORT_RECORDING if cone.side is Side.SENDER else Method.INVITATION
+    return Script(Technique.RECORDING, method, steps, _SURE, reason)
+
+
+def pinned(host: Belief, caller: Belief) -> Script:
+    """`host` does not filter by port, and can tell which port it has."""
+    steps = (
+        *_settle(host),
+        *_hold(host),
+        _call(caller, host),
+        *([_call(host, caller)] if caller.cone else []),
+        Step(host.side, Action.RECORD),
+    )
+    reason = (
+        f"The {host.side} can predict its own port and does not filter by port, "
+        f"so the {caller.side} sends there and the {host.side} records where that came from."
+    )
+    return Script(Technique.PINNED, Method.PREDICTION, steps, _LIKELY * _exact_chance(host), reason)
+
+
+def kept_port(keeper: Belief, other: Belief, retry: bool) -> Script:
+    steps = (
+        Step(keeper.side, Action.KEEP_PORT),
+        *_settle(other, retry),
+        *([_prime(other)] if other.cone else []),
+        _call(keeper, other),
+        _call(other, keeper),
+    )
+    reason = (
+        f"The {keeper.side}'s NAT gives a socket's first mapping its local port (§6.4), "
+        "so a new socket's public port is known without asking."
+    )
+    return Script(Technique.KEPT_PORT, Method.PREDICTION, steps, _LIKELY * _exact_chance(other), reason)
+
+
+def window(stable: Belief, moving: Belief, retry: bool) -> Script:
+    size = window_size(moving.drift, _WINDOW_EXPOSURE_S)
+    steps = (
+        *_settle(stable, retry),
+        Step(moving.side, Action.PREDICT, size, moving.ttl),
+        Step(stable.side, Action.INVITE, size, ports=_next_ports(moving, size)),
+        _call(moving, stable),
+    )
+    reason = (
+        f"The {moving.side}'s NAT steps its ports by {moving.profile.delta:+d}, and the {stable.side} keeps "
+        f"one port towards it, so the {stable.side} invites the next {size} ports (§8.4)."
+    )
+    chance = _LIKELY * _exact_chance(stable) * window_chance(size, moving.drift, _BETWEEN_PACKETS_S)
+    return Script(Technique.WINDOW, Method.PREDICTION, steps, chance, reason)
+
+
+def converge(opener: Belief, aimer: Belief) -> Script:
+    size = min(opener.max_sockets, window_size(opener.drift, _RESERVE_EXPOSURE_S))
+    steps = (
+        Step(opener.side, Action.RESERVE, size),
+        Step(aimer.side, Action.PREDICT, 1, aimer.ttl),
+        Step(opener.side, Action.OPEN_SOCKETS, size),
+        Step(opener.side, Action.INVITE, ports=_next_ports(aimer, 1)),
+        Step(aimer.side, Action.INVITE, repeat=True, ports=_next_ports(opener, size)[-1:]),
+    )
+    reason = (
+        "Both NATs take a new port for every destination, in sequence. The "
+        f"{aimer.side} aims at the port that the {opener.side} will reach {size} steps ahead, and the "
+        f"{opener.side} opens {size} sockets, so that one lands on it whatever other hosts take meanwhile."
+    )
+    chance = _LIKELY * _exact_chance(aimer) * window_chance(size, opener.drift, _USUAL_RESERVE_S)
+    return Script(Technique.CONVERGE, Method.PREDICTION, steps, chance, reason)
+
+
+def birthday(searcher: Belief, holder: Belief, retry: bool) -> Script:
+    sockets, probes = search_size(holder.port_range, holder.max_sockets)
+    # A searcher whose own port cannot be known is only chosen when the holder does not filter by port.
+    aimed_at = searcher.ports is not Ports.RANDOM
+    steps = (
+        *(_settle(searcher, retry) if aimed_at else []),
+        Step(holder.side, Action.OPEN_SOCKETS, sockets),
+        _prime(holder),
+        *([] if aimed_at else _hold(holder)),
+        Step(searcher.side, Action.SEARCH, probes, port_range=holder.port_range),
+        Step(holder.side, Action.RECORD),
+    )
+    reason = (
+        f"The {holder.side}'s ports cannot be predicted, so it opens {sockets} of them "
+        f"and the {searcher.side} probes random ports until it meets one."
+    )
+    chance = _SURE * _exact_chance(searcher) * search_chance(holder.port_range, sockets, probes)
+    return Script(Technique.BIRTHDAY, Method.BIRTHDAY, steps, chance, reason)
+
+
+def _plain_method(host: Belief, caller: Belief) -> Method:
+    """Takeda names the method from the sender's side."""
+    if host.side is Side.RECEIVER:
+        return Method.DIRECT if host.cone or not host.unfiltered else Method.PORT_RECORDING
+    return Method.INVITATION if caller.cone else Method.PORT_RECORDING
+
+
+def _call(own: Belief, other: Belief, repeat: bool = True) -> Step:
+    """Full-TTL packets to the one port that the other side offers.
+
+    They are an invitation where the tables ask for one, and where a receiver has to show its port (§8.2).
+    """
+    invites = invitation(own.filtering, other.mapping) is not Invitation.NO or own.side is Side.RECEIVER
+    predicted = other.ports is Ports.SEQUENTIAL and not own.cone and not other.unfiltered
+    ports = _next_ports(other, 1) if predicted else ()
+    return Step(own.side, Action.INVITE if invites else Action.SEND, repeat=repeat, ports=ports)
+
+
+def _prime(own: Belief) -> Step:
+    return Step(own.side, Action.PRIME, ttl=own.ttl)
+
+
+def _settle(own: Belief, retry: bool = False) -> list[Step]:
+    """The steps after which a side knows the very port that it has towards the other."""
+    if own.ports is Ports.SEQUENTIAL:
+        return [Step(own.side, Action.PREDICT, 1, own.ttl)]
+    if own.ports is Ports.KEPT:
+        return [Step(own.side, Action.KEEP_PORT), _prime(own)]
+    return [Step(own.side, Action.REBIND)] if retry else []
+
+
+def _hold(own: Belief) -> list[Step]:
+    """A port-sensitive side answers from yet another mapping, so its answers do not refresh the first."""
+    return [] if own.stable else [Step(own.side, Action.HOLD)]
+
+
+def _next_ports(own: Belief, count: int) -> tuple[int, ...]:
+    mapped, delta = own.profile.mapped, own.profile.delta
+    return predicted_ports(mapped.port, delta, count) if mapped and delta else ()
+
+
+def _exact_chance(own: Belief) -> float:
+    if own.ports is not Ports.SEQUENTIAL:
+        return 1.0
+    return 1 - (1 - math.exp(-own.drift * _BETWEEN_PACKETS_S)) ** PREDICTION_TRIES
