@@ -142,8 +142,10 @@ class Lab:
         self._competitors.append(services.Competitor(site.add_host(), per_second))
         return self._competitors[-1]
 
-    def miniupnpd(self, site: Site, *, upnp: bool = True, pcp: bool = True) -> Program:
-        return services.start_miniupnpd(site.router, self.directory, upnp=upnp, pcp=pcp)
+    def miniupnpd(self, site: Site, *protocols: str, config: str = "") -> Program:
+        """Offers port mapping on the site's innermost NAT: by "pcp", "nat-pmp" and "upnp", or those named."""
+        offered = protocols or services.MAPPING_PROTOCOLS
+        return services.start_miniupnpd(site.router, self.directory, offered, config)
 
     def proxy(self, site: Site, *, login: tuple[str, str] | None = None) -> str:
         return services.start_tinyproxy(site.router, self.directory, login=login)

@@ -4,6 +4,7 @@ import contextlib
 import socket
 import threading
 import time
+from collections.abc import Collection
 from pathlib import Path
 
 from sims.lab import rules
@@ -11,18 +12,25 @@ from sims.lab.machines import Machine, Router
 from sims.lab.namespace import Program
 
 PROXY_PORT = 8888
-UPNP_HTTP_PORT = 5000
+MAPPING_PROTOCOLS = ("pcp", "nat-pmp", "upnp")
+_VERSIONS = {"pcp": 2, "nat-pmp": 0}
 # The core drops whatever is sent here, after the NAT has made a mapping for it.
 NOWHERE = "192.0.2.1"
 MAX_COMPETITION_S = 3600.0
 
 
-def start_miniupnpd(router: Router, directory: Path, *, upnp: bool = True, pcp: bool = True) -> Program:
-    """Starts miniupnpd with no mappings. Its one switch `pcp` covers both PCP and NAT-PMP."""
+def start_miniupnpd(
+    router: Router, directory: Path, protocols: Collection[str], config_lines: str
+) -> Program:
+    """Starts miniupnpd with no mappings."""
+    # It has one switch for both PCP and NAT-PMP, so the router drops the unwanted one by its version byte.
+    unwanted = [f"udp dport 5351 @th,64,8 {v} drop" for name, v in _VERSIONS.items() if name not in protocols]
+    pcp = len(unwanted) < len(_VERSIONS)
     router.namespace.nft(
         rules.replace_table(
             "inet miniupnpd",
             "chain allowed {}",
+            rules.chain("requests", "filter", "input", 0, unwanted),
             rules.chain("mapped_in", "nat", "prerouting", -110, []),
             rules.chain("mapped_out", "nat", "postrouting", 90, []),
         )
@@ -30,8 +38,7 @@ def start_miniupnpd(router: Router, directory: Path, *, upnp: bool = True, pcp: 
     settings = {
         "ext_ifname": "wan",
         "listening_ip": "lan",
-        "http_port": UPNP_HTTP_PORT,
-        "enable_upnp": "yes" if upnp else "no",
+        "enable_upnp": "yes" if "upnp" in protocols else "no",
         "enable_natpmp": "yes" if pcp else "no",
         "secure_mode": "yes",
         "system_uptime": "no",
@@ -45,7 +52,7 @@ def start_miniupnpd(router: Router, directory: Path, *, upnp: bool = True, pcp: 
         "upnp_nat_postrouting_chain": "mapped_out",
     }
     config = directory / f"{router.namespace.name}.miniupnpd.conf"
-    config.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+    config.write_text("".join(f"{name}={value}\n" for name, value in settings.items()) + config_lines + "\n")
     program = router.namespace.start("miniupnpd", "-d", "-f", config, "-P", config.with_suffix(".pid"))
     program.wait_for_output("Listening for NAT-PMP" if pcp else "HTTP listening")
     return program

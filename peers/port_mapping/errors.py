@@ -1,0 +1,5 @@
+"""The one error of the port-mapping parsers."""
+
+
+class MalformedError(ValueError):
+    """The bytes are not a message of that protocol."""
