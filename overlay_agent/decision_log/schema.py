@@ -30,13 +30,16 @@ CREATE TABLE entry (
     peer INTEGER, outcome TEXT NOT NULL, reason TEXT NOT NULL, evidence TEXT NOT NULL
 );
 CREATE TABLE span (block INTEGER PRIMARY KEY, earliest REAL NOT NULL, latest REAL NOT NULL);
+CREATE TABLE about (simulated INTEGER NOT NULL);
 """
 
-DECISIONS_VIEW = """
-SELECT seq, time, strftime('%Y-%m-%dT%H:%M:%fZ', time, 'unixepoch') AS utc,
-    n.name AS node, n.id AS node_id, kind, p.name AS peer, p.id AS peer_id, outcome, reason, evidence
-FROM entry JOIN member AS n ON n.key = node LEFT JOIN member AS p ON p.key = peer
-"""
+
+def select_decisions(source: str = "entry") -> str:
+    return f"""
+        SELECT seq, time, strftime('%Y-%m-%dT%H:%M:%fZ', time, 'unixepoch') AS utc,
+            n.name AS node, n.id AS node_id, kind, p.name AS peer, p.id AS peer_id, outcome, reason, evidence
+        FROM {source} LEFT JOIN member AS n ON n.key = node LEFT JOIN member AS p ON p.key = peer
+    """
 
 
 def _view(kind: str, columns: str, *evidence: str) -> str:
@@ -53,8 +56,10 @@ KIND_VIEWS = {
         "nat", "outcome AS type", "family", "mapped", "mapping", "filtering", "allocation", "delta"
     ),
     "roles": _view("role", "outcome AS role", "attempts", "successes", "rate", "low", "high", "threshold"),
-    "plans": _view("plan", "peer, peer_id, outcome AS method", "class", "chance"),
-    "traversals": _view("traversal", "peer, peer_id, outcome", "class", "method", "seconds"),
+    "plans": _view("plan", "peer, peer_id, outcome AS method", "class", "chance", "leader"),
+    "traversals": _view(
+        "traversal", "peer, peer_id, outcome", "class", "method", "chance", "seconds", "leader"
+    ),
     "paths": _view("path", "peer, peer_id, outcome AS path", "address"),
 }
 
@@ -80,12 +85,13 @@ def content_of(db: sqlite3.Connection) -> Content:
     return Content.OTHER if tables else Content.EMPTY
 
 
-def create(db: sqlite3.Connection) -> None:
+def create(db: sqlite3.Connection, *, simulated: bool) -> None:
     """In one transaction, so that a process killed half-way leaves an empty file."""
-    views = {"decisions": DECISIONS_VIEW, **KIND_VIEWS}
+    views = {"decisions": select_decisions(), **KIND_VIEWS}
     db.executescript(
         "BEGIN;"
         + _TABLES
+        + f"INSERT INTO about VALUES ({simulated:d});"
         + "".join(f"CREATE INDEX {index_name(each)} ON entry ({', '.join(each)});" for each in INDEXES)
         + "".join(f"CREATE VIEW {name} AS {select};" for name, select in views.items())
         + f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}; COMMIT;"

@@ -63,7 +63,7 @@ ON CONFLICT (block) DO UPDATE
 class Store:
     """Raises sqlite3.Error. An append that fails has written nothing, and may be repeated."""
 
-    def __init__(self, path: Path, max_bytes: int | None, *, durable: bool = True) -> None:
+    def __init__(self, path: Path, max_bytes: int | None, *, simulated: bool = False) -> None:
         self._max_bytes = max_bytes
         self._db = sqlite3.connect(path, check_same_thread=False)
         try:
@@ -71,11 +71,12 @@ class Store:
             if empty:
                 self._db.execute("PRAGMA auto_vacuum = INCREMENTAL")
             # NORMAL loses nothing when the process is killed, and stays whole when the power fails.
-            self._db.execute(f"PRAGMA synchronous = {'NORMAL' if durable else 'OFF'}")
-            self._db.execute(f"PRAGMA journal_mode = {'WAL' if durable else 'MEMORY'}")
+            # A simulation can be run again, and its log is handed round as a single file.
+            self._db.execute(f"PRAGMA synchronous = {'OFF' if simulated else 'NORMAL'}")
+            self._db.execute(f"PRAGMA journal_mode = {'MEMORY' if simulated else 'WAL'}")
             self._db.execute(f"PRAGMA journal_size_limit = {_WAL_KEPT_BYTES}")
             if empty:
-                schema.create(self._db)
+                schema.create(self._db, simulated=simulated)
         except BaseException:
             self._db.close()
             raise

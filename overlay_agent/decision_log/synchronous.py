@@ -25,7 +25,7 @@ class SynchronousLog:
         try:
             for old in with_companions(path):
                 old.unlink(missing_ok=True)
-            self._store = Store(path, None, durable=False)
+            self._store = Store(path, None, simulated=True)
         except (OSError, sqlite3.Error) as error:
             raise self._cannot_write(error) from error
 

@@ -1,0 +1,122 @@
+// The overlay as a field of stars: each supernode, with the clients whose first home it is around it.
+
+const GOLDEN_ANGLE = Math.PI * (3 - Math.sqrt(5));
+const NAT_COLOURS = {
+  open: COLOURS.blue, firewall: COLOURS.brown, "full-cone": COLOURS.teal, "restricted-cone": COLOURS.green,
+  "port-restricted-cone": COLOURS.grey, "symmetric-a": "#e6c229", "symmetric-b": "#b59a1b", "symmetric-c": COLOURS.orange,
+  "symmetric-d": COLOURS.pink, "symmetric-e": COLOURS.purple, "symmetric-f": COLOURS.red, "udp-blocked": COLOURS.ink,
+};
+const living = data.nodes.filter((node) => node.alive);
+
+// Gives each living node an x and a y, and returns the pixels that one unit will take.
+function layOutOverlay() {
+  const stars = new Map(living.filter((node) => node.role === "supernode").map((node) => [node, []]));
+  const homeless = [];
+  for (const node of living.filter((each) => !stars.has(each))) {
+    node.hub = node.homes.map((home) => data.nodes[home]).find((home) => stars.has(home));
+    (stars.get(node.hub) ?? homeless).push(node);
+  }
+  const groups = [...stars].sort((one, other) => other[1].length - one[1].length);
+  if (homeless.length) groups.push([null, homeless]);
+
+  const { clientWidth, clientHeight } = byId("overlay");
+  const radius = (members) => (members.length < 9 ? 1.9 : Math.sqrt(members.length + 2) * 0.75);
+  const side = (members) => 2 * radius(members) + 1.8;
+  const area = groups.reduce((sum, [, members]) => sum + side(members) ** 2, 0);
+  const width = Math.sqrt((area * clientWidth) / (clientHeight - 40));
+  const rows = [{ groups: [], width: 0, height: 0 }];
+  for (const group of groups) {
+    if (rows.at(-1).width >= width) rows.push({ groups: [], width: 0, height: 0 });
+    const row = rows.at(-1);
+    row.groups.push(group);
+    row.width += side(group[1]);
+    row.height = Math.max(row.height, side(group[1]));
+  }
+  let top = 0;
+  for (const row of rows) {
+    let left = -row.width / 2;
+    for (const [hub, members] of row.groups) {
+      const centre = { x: left + side(members) / 2, y: top - row.height / 2 };
+      if (hub) Object.assign(hub, centre);
+      members.forEach((node, index) => {
+        const ring = members.length < 9;
+        const angle = ring ? left + top + (2 * Math.PI * index) / members.length : GOLDEN_ANGLE * index;
+        const distance = ring ? radius(members) : 0.75 * Math.sqrt(index + 3);
+        Object.assign(node, { x: centre.x + distance * Math.cos(angle), y: centre.y + distance * Math.sin(angle) });
+      });
+      left += side(members);
+    }
+    top -= row.height;
+  }
+  return Math.min(22, clientWidth / Math.max(...rows.map((row) => row.width)), (clientHeight - 40) / -top);
+}
+
+function lines(name, links, line, more = {}) {
+  const drawn = links.filter((ends) => ends.every((node) => node.alive));
+  return {
+    name, line, mode: "lines", hoverinfo: "skip", ...more,
+    x: drawn.flatMap(([one, other]) => [one.x, other.x, null]),
+    y: drawn.flatMap(([one, other]) => [one.y, other.y, null]),
+  };
+}
+
+function linksOf(node) {
+  const paths = (wanted) => data.pairs
+    .filter(([one, other, direct]) => direct === wanted && (one === node.index || other === node.index))
+    .map(([one, other]) => [data.nodes[one], data.nodes[other]]);
+  const attached = living.filter((each) => each.homes.includes(node.index));
+  return { homes: node.homes.map((home) => data.nodes[home]), attached, direct: paths(true), relayed: paths(false) };
+}
+
+let overlayScale;
+
+function drawOverlay(chosen) {
+  if (!living.length) return drawNothing("overlay", "No node was running at the end.");
+  overlayScale ??= layOutOverlay();
+  const by = byId("colour-by").value;
+  const colours = by === "role" ? ROLE_COLOURS : NAT_COLOURS;
+  const groups = Map.groupBy(living, (node) => node[by]);
+  const size = (node) => Math.max(2.5, overlayScale * (node.role === "supernode" ? 1.35 : 0.8));
+  const traces = [
+    lines("", living.filter((node) => node.hub).map((node) => [node, node.hub]), { color: "#d3d9e2", width: 1 }, { showlegend: false }),
+    ...Object.keys(colours).filter((name) => groups.has(name)).map((name) => {
+      const nodes = groups.get(name);
+      return {
+        name: `${name} (${count(nodes.length)})`, mode: "markers", hoverinfo: "text",
+        x: nodes.map((node) => node.x), y: nodes.map((node) => node.y), customdata: nodes.map((node) => node.index),
+        hovertext: nodes.map((node) => `<b>${plain(node.name)}</b><br>${plain(describe(node))}`),
+        marker: { color: colours[name], opacity: 1, size: nodes.map(size), line: { width: 0 } },
+      };
+    }),
+  ];
+  const ringed = (name, nodes, colour) => ({
+    name, mode: "markers", hoverinfo: "skip", x: nodes.map((node) => node.x), y: nodes.map((node) => node.y),
+    marker: { symbol: "circle-open", color: colour, opacity: 1, size: nodes.map((node) => size(node) + 7), line: { width: 2 } },
+  });
+  traces.push(ringed("unfit or unjoined", living.filter((node) => node.unfit || !node.joined), COLOURS.red));
+  if (chosen?.alive) {
+    const { homes, attached, direct, relayed } = linksOf(chosen);
+    traces.push(
+      lines("home", [...homes, ...attached].map((other) => [chosen, other]), { color: COLOURS.blue, width: 1.5 }),
+      lines("direct", direct, { color: COLOURS.green, width: 2 }),
+      lines("relayed", relayed, { color: COLOURS.orange, width: 2, dash: "dash" }),
+      { ...ringed("", [chosen], COLOURS.ink), showlegend: false },
+    );
+  }
+  return draw("overlay", traces.filter((trace) => trace.x.length), {
+    xaxis: { visible: false }, yaxis: { visible: false, scaleanchor: "x" },
+    margin: { l: 0, r: 0, t: 30, b: 0 }, hovermode: "closest", showlegend: true, uirevision: "keep the zoom",
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemsizing: "constant" },
+  });
+}
+
+function captionOverlay(node) {
+  const { homes, attached, direct, relayed } = linksOf(node);
+  const attachment = attached.length ? `home to ${attached.length}`
+    : homes.length ? `at home with ${homes.map((home) => home.name).join(" and ")}` : "no home";
+  byId("overlay-caption").replaceChildren(
+    element("b", {}, node.name),
+    `: ${describe(node)}; ${attachment}; ${direct.length} direct and ${relayed.length} relayed. `,
+    element("a", { href: "#nodes" }, "See its decisions"),
+  );
+}

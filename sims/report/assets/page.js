@@ -1,0 +1,59 @@
+// What every page shares: its data, safe ways to show text, and the look of a chart.
+"use strict";
+
+const data = JSON.parse(document.getElementById("data").textContent);
+
+const COLOURS = {
+  blue: "#2563c9", orange: "#e08a1e", green: "#23875a", red: "#c2352b", purple: "#8250c4",
+  teal: "#1d9bb2", pink: "#d1559a", brown: "#8a6238", grey: "#9aa5b5", line: "#e9ecf1", ink: "#1c2433",
+};
+const SERIES = ["blue", "orange", "green", "purple", "teal", "pink", "brown", "red"].map((name) => COLOURS[name]);
+
+const byId = (id) => document.getElementById(id);
+
+// Children that are strings become text nodes, so nothing from the data is ever parsed as markup.
+function element(tag, properties, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+// Plotly reads a little HTML in labels, links included.
+const plain = (text) => String(text).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+const count = (number) => number.toLocaleString("en");
+const rounded = (number) => number.toLocaleString("en", Math.abs(number) < 100 ? { maximumSignificantDigits: 3 } : { maximumFractionDigits: 0 });
+
+// Rounded down, so that 100% means all.
+const percent = (part, whole) => (whole ? `${Math.floor((1000 * part) / whole) / 10}%` : "–");
+
+function duration(seconds) {
+  if (seconds === null) return "–";
+  if (seconds < 1) return `${Math.round(seconds * 1000)} ms`;
+  if (seconds < 120) return `${rounded(seconds)} s`;
+  return seconds < 7200 ? `${rounded(seconds / 60)} min` : `${rounded(seconds / 3600)} h`;
+}
+
+function bytes(number) {
+  const power = Math.min(3, Math.floor(Math.log10(Math.max(1, number)) / 3));
+  return `${rounded(number / 1000 ** power)} ${["B", "kB", "MB", "GB"][power]}`;
+}
+
+function axis(title, more = {}) {
+  return { title: { text: plain(title), standoff: 8 }, gridcolor: COLOURS.line, zeroline: false, automargin: true, ...more };
+}
+
+function draw(id, traces, layout) {
+  return Plotly.react(id, traces, {
+    font: { family: "system-ui, sans-serif", size: 12, color: COLOURS.ink },
+    margin: { l: 10, r: 14, t: 30, b: 10 },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
+    hoverlabel: { bgcolor: "white", bordercolor: COLOURS.grey, font: { color: COLOURS.ink }, namelength: -1 },
+    ...layout,
+  }, { responsive: true, displaylogo: false, modeBarButtons: [["toImage", "resetScale2d"]] });
+}
+
+function drawNothing(id, sentence) {
+  byId(id).classList.add("empty");
+  byId(id).textContent = sentence;
+}

@@ -1,0 +1,49 @@
+"""Puts a page's markup, data, scripts and charting library into one file that needs no network."""
+
+import base64
+import hashlib
+import html
+import json
+from collections.abc import Sequence
+from importlib import metadata, resources
+from pathlib import Path
+from string import Template
+from typing import Any
+
+_ASSETS = resources.files("sims.report") / "assets"
+
+
+def write_page(path: Path, *, title: str, body: str, scripts: Sequence[str], data: Any) -> None:
+    """`body` and `scripts` name assets. All other text reaches the page as data, never as markup."""
+    code = [_plotly(), "\n".join(_asset(name) for name in ("page.js", *scripts))]
+    page = Template(_asset("frame.html")).substitute(
+        title=html.escape(title),
+        # Should some text ever be taken for markup, the browser will neither run nor fetch anything.
+        allowed_scripts=" ".join(f"'sha256-{_sha256(each)}'" for each in code),
+        style=_asset("page.css"),
+        body=_asset(body),
+        licence=html.escape(_plotly_licence()),
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        scripts="\n".join(f"<script>{each}</script>" for each in code),
+    )
+    path.write_bytes(page.encode(errors="replace"))
+
+
+def _asset(name: str) -> str:
+    return (_ASSETS / name).read_text(encoding="utf-8")
+
+
+def _plotly() -> str:
+    from plotly.offline import get_plotlyjs
+
+    return str(get_plotlyjs())
+
+
+def _plotly_licence() -> str:
+    files = metadata.files("plotly") or ()
+    licences = [file for file in files if file.name.startswith("LICENSE") and len(file.parts) <= 3]
+    return licences[0].read_text() if licences else "Copyright Plotly, Inc. MIT licence."
+
+
+def _sha256(code: str) -> str:
+    return base64.b64encode(hashlib.sha256(code.encode()).digest()).decode()
