@@ -7,6 +7,7 @@ async with open_internet(seed=1) as internet:
         ...
 """
 
+from sims.network.gateway import PortMappingGateway
 from sims.network.internet import Internet, Packet, open_internet
 from sims.network.machine import EPOCH, Machine, Process
 from sims.network.models import KERNEL_KINDS, Conditions, Link, NatModel, nat_model
@@ -23,6 +24,7 @@ __all__ = [
     "Machine",
     "NatModel",
     "Packet",
+    "PortMappingGateway",
     "Process",
     "Router",
     "nat_model",

@@ -127,10 +127,23 @@ KERNEL_KINDS: Mapping[str, NatModel] = {
 }
 
 
+# Allocations that `plan` has no word for, written after the colon: `symmetric-f:block`.
+_VARIANTS: Mapping[str, Mapping[str, Any]] = {
+    "block": {"allocation": Allocation.RANDOM, "port_range": (30720, 31743)},
+    "pool": {"allocation": Allocation.RANDOM, "pool": 4},
+    "preserve": {"allocation": Allocation.PRESERVE_THEN_SEQUENTIAL},
+    "queue": {"allocation": Allocation.SEQUENTIAL, "queue": True, "port_range": (49152, 53247)},
+}
+
+
 def nat_model(kind: str | NatModel, /, **changes: Any) -> NatModel:
     """A model by its name in the kernel lab or as `plan` spells it, with some fields changed."""
     if isinstance(kind, str):
-        kind = KERNEL_KINDS.get(kind.strip().lower()) or _model_of(parse_nat_spec(kind), kind)
+        name = kind.strip().lower()
+        plain, _, variant = name.partition(":")
+        if variant.strip() in _VARIANTS:
+            name, changes = f"{plain}:1", {**_VARIANTS[variant.strip()], **changes}
+        kind = KERNEL_KINDS.get(name) or _model_of(parse_nat_spec(name), name)
     return evolve(kind, **changes) if changes else kind
 
 

@@ -135,6 +135,10 @@ class Router(Segment):
     def forward(self, port: int, to: Address, *, tcp: bool = False) -> None:
         (self.tcp_forwards if tcp else self.forwards)[port] = to
 
+    def can_forward(self, port: int, to: Address) -> bool:
+        """Whether no other inner address has that outer port."""
+        return not isinstance(self.udp, Translator) or self.udp.holder(port) in (None, to)
+
     def lose_table(self) -> None:
         """Forgets every mapping and connection, as in a restart. Forwarded ports stay."""
         model, now = self.model, self.internet.scheduler.now()

@@ -163,6 +163,10 @@ class Translator(Firewall):
     def __contains__(self, port: object) -> bool:
         return port in self._by_port or port in self._forwards
 
+    def holder(self, port: int) -> Address | None:
+        binding = self._by_port.get(port)
+        return self._forwards.get(port, binding.inner if binding else None)
+
     def _binding_for(self, source: Address, to: Address, now: float) -> Binding | None:
         key: object = source
         if self.model.mapping is not Dependence.INDEPENDENT:
