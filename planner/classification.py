@@ -185,7 +185,7 @@ def _dispute(samples: Sequence[Sample]) -> str:
         return ""
     # A pool of addresses shows each witness several of them in time.
     own_story = all(len(ips) == 1 for ips in reported.values()) and len({s.mapped.ip for s in samples}) > 1
-    # One witness always sees our local port and another sees it shifted: a counter would not follow our ports.
+    # One witness always sees our local port and another sees it shifted: no counter follows our ports.
     shifts: dict[str, list[int]] = {}
     for each in samples:
         shifts.setdefault(each.witness, []).append(each.mapped.port - each.local.port)
