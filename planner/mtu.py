@@ -51,7 +51,8 @@ class MtuSearch:
         if self.done:
             return []
         if low > high:
-            return [low] * min(count, MISSES_TO_RULE_OUT - self.misses[low])
+            # Over two rounds, so that one burst of loss cannot decide.
+            return [low] * min(count, MISSES_TO_RULE_OUT // 2, MISSES_TO_RULE_OUT - self.misses[low])
         if self.hint is not None and low <= self.hint <= high:
             return [size for size in (self.hint, self.hint + STEP) if size <= high][:count]
         likely = [size for size in COMMON_MTUS if low <= size <= high]

@@ -29,14 +29,23 @@ class ProbeResponder:
         self.arrivals.move_to_end(source)
         identifiers.append(identifier_of(data))
 
+    def serve(self, message: Message, data: bytes, source: Address) -> bytes | None:
+        """For an end that is no STUN server otherwise: takes a request or indication, and gives any reply."""
+        if not shows_support(message):
+            return None
+        self.note(data, source, supports=True)
+        return self.answer(message, source) if message.kind is MessageClass.REQUEST else None
+
     def answer(self, request: Message, source: Address) -> bytes:
-        """The response to a Probe or Report Request, which is never challenged (§4.2, §5.3)."""
+        """The response to a Probe or Report Request, never challenged (§4.2, §5.3), or to §6.3's question."""
         identifiers = tuple(self.arrivals.get(source, ())) if request.method == Method.REPORT else None
         response = Message(
             transaction=request.transaction,
             method=request.method,
             kind=MessageClass.SUCCESS,
             identifiers=identifiers,
+            xor_mapped_address=source if request.method == Method.BINDING else None,
+            pmtud_supported=request.pmtud_supported,
         )
         return stun.encode(response, fingerprint=True)
 

@@ -2,6 +2,7 @@
 
 import ssl
 from collections.abc import Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 from overlay_agent.errors import InputError
@@ -41,7 +42,7 @@ async def plan_sites(
     if advertise and len(advertise) != len(listen):
         raise InputError("Give one --advertise for each --listen, in the same order.")
     by_family: dict[Family, list[tuple[Address, str]]] = {}
-    for typed, shown in zip(listen, advertise or [None] * len(listen), strict=True):
+    for typed, shown in zip_longest(listen, advertise):
         local = Address(await _ip_of(network, typed), typed.port)
         public = local.ip if shown is None else await _ip_of(network, shown)
         if Family.of(public) != local.family or (shown and shown.port_given and shown.port != local.port):
