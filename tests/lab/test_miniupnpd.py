@@ -1,0 +1,83 @@
+"""The port-mapping service, alone, against the real miniupnpd."""
+
+import contextlib
+import socket
+
+import pytest
+import trio
+
+from overlay_agent.decisions import Recorder
+from overlay_agent.net.system import open_system_host
+from overlay_agent.port_mapping import PortMapping
+from planner.address import Address
+from sims.lab.services import MAPPING_PROTOCOLS
+from tests.needs import need_program
+
+pytestmark = pytest.mark.lab
+
+PORT = 4000
+
+
+@contextlib.asynccontextmanager
+async def mapping():
+    """The service, and a channel of its claims."""
+    send, claims = trio.open_memory_channel(10)
+    async with open_system_host() as host, trio.open_nursery() as nursery:
+        recorder = Recorder(b"id", "node", host.clock.wall)
+        service = PortMapping(host, recorder, Address("0.0.0.0", PORT), send.send_nowait)
+        nursery.start_soon(service.run)
+        with trio.fail_after(40):
+            yield service, claims
+        nursery.cancel_scope.cancel()
+
+
+def reaches(stranger, site, external):
+    with site.host.namespace.socket() as inside, stranger.namespace.socket(socket.AF_INET) as outside:
+        inside.bind(("", PORT))
+        inside.settimeout(0.3)
+        outside.sendto(b"hello", external)
+        with contextlib.suppress(TimeoutError):
+            return inside.recv(10) == b"hello"
+    return False
+
+
+@pytest.mark.parametrize("protocol", MAPPING_PROTOCOLS)
+def test_a_mapping_lets_strangers_in_outlives_a_restart_and_goes_on_exit(lab, protocol):
+    need_program("miniupnpd")
+    site, stranger = lab.site("ps-random", mappable=True), lab.public_host()
+    daemon, external = lab.miniupnpd(site, protocol), Address(site.public_ip, PORT)
+    assert not reaches(stranger, site, external)
+
+    async def scenario():
+        async with mapping() as (service, claims):
+            claim = await claims.receive()
+            assert (claim.external, claim.protocol) == (external, protocol)
+            assert reaches(stranger, site, external)
+            await trio.sleep(4)  # a restart shows only once the router's count of seconds can fall
+            daemon.kill()
+            lab.miniupnpd(site, protocol)
+            assert not reaches(stranger, site, external)
+            service.refresh()
+            assert "had lost its mappings" in (await claims.receive()).reason
+            assert reaches(stranger, site, external)
+
+    with site.host.namespace.entered():
+        trio.run(scenario)
+    assert not reaches(stranger, site, external)
+
+
+@pytest.mark.parametrize("protocol", MAPPING_PROTOCOLS)
+def test_behind_a_second_nat_there_is_no_claim(lab, protocol):
+    need_program("miniupnpd")
+    site = lab.site("ps-random", "port-restricted")
+    lab.miniupnpd(site, protocol)
+
+    async def first_claim():
+        async with mapping() as (_, claims):
+            return await claims.receive()
+
+    with site.host.namespace.entered():
+        claim = trio.run(first_claim)
+    assert claim.external is None
+    # By PCP, miniupnpd says only that it has no resources.
+    assert ("no resources" if protocol == "pcp" else "another NAT") in claim.reason
