@@ -51,6 +51,7 @@ class Internet(Segment):
         self.srv: dict[str, list[SrvRecord]] = {}
         self._cuts: set[tuple[Machine | Router, Machine | Router]] = set()
         self._ipv4_count = count()
+        self._partition_count = count()
         self._ipv6_count = count(1)
 
     def machine(
@@ -81,11 +82,18 @@ class Internet(Segment):
         self.members[ip] = member
         return ip
 
-    def partition(self, members: Iterable[Machine | Router]) -> None:
-        """Cuts the sites of these machines off from all others, but not from each other."""
-        side = 1 + max(member.side for member in self.members.values())
-        for member in members:
-            _edge(member).side = side
+    def partition(self, members: Iterable[Machine | Router]) -> Callable[[], None]:
+        """Cuts these sites off from all others, but not from each other. Returns what undoes that."""
+        # A bit for each partition, so that several can overlap and end in any order.
+        side, edges = 1 << next(self._partition_count), [_edge(member) for member in members]
+        for edge in edges:
+            edge.side |= side
+
+        def heal() -> None:
+            for edge in edges:
+                edge.side &= ~side
+
+        return heal
 
     def cut(self, one: Machine | Router, other: Machine | Router) -> None:
         """Two sites cannot reach each other, though both reach the rest."""
@@ -182,7 +190,6 @@ class Internet(Segment):
             if type(node) is Machine:
                 socket = node.sockets.get(to)
                 if socket is not None and node.online:
-                    node.received_bytes += len(data)
                     socket.on_datagram(data, source)
                 return
             assert isinstance(node, Router)

@@ -42,8 +42,8 @@ class Machine:
         # False: the cable is out. Processes run on, and nothing comes or goes.
         self.online = True
         self.wall_offset = EPOCH - internet.started
-        # Datagrams and the bytes in them; TCP's bytes count too.
-        self.sent_packets = self.sent_bytes = self.received_bytes = 0
+        # What is sent counts with its IP and UDP or TCP headers.
+        self.sent_packets = self.sent_bytes = 0
         # A socket on the wildcard address stands here once for each address of its family.
         self.sockets: dict[Address, VirtualSocket] = {}
         self.listeners: dict[Address, tcp.VirtualListener] = {}
@@ -228,6 +228,7 @@ class VirtualSocket:
         self.source = self._addresses[0]
         self.local = Address(local.ip, self.source.port)
         self.ipv6 = ":" in local.ip
+        self._header_bytes = local.family.header_bytes
         self.on_datagram = on_datagram
         self.on_too_big: Callable[[Address, int], None] | None = None
         self._closed = False
@@ -238,7 +239,7 @@ class VirtualSocket:
         machine, ip, size = self.machine, to[0], len(data)
         if self._closed or (":" in ip) is not self.ipv6:
             return Sent.LOST
-        if size > MAX_DATAGRAM_BYTES or (df and size + to.family.header_bytes > ETHERNET_MTU):
+        if size > MAX_DATAGRAM_BYTES or (df and size + self._header_bytes > ETHERNET_MTU):
             return Sent.TOO_BIG
         if type(data) is not bytes:
             data = bytes(data)
@@ -247,7 +248,7 @@ class VirtualSocket:
             self._process.scheduler.after(0.0001, self._loop_back, data, source, to)
         elif machine.online and self._routed:
             machine.sent_packets += 1
-            machine.sent_bytes += size
+            machine.sent_bytes += size + self._header_bytes
             machine.internet.send(self, data, to, ttl or DEFAULT_TTL, df)
         else:
             return Sent.LOST

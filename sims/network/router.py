@@ -108,6 +108,10 @@ class Router(Segment):
         return self.ips[0]
 
     @property
+    def has_private_lan(self) -> bool:
+        return self._lan is not None
+
+    @property
     def gateway(self) -> Machine:
         """The router's own machine at its inner address. Services such as port mapping run on it."""
         if self._gateway is None:
@@ -157,7 +161,7 @@ class Router(Segment):
     def change(self, nat: str | NatModel) -> None:
         """Becomes another kind of NAT, with an empty table."""
         model = nat_model(nat)
-        if not model.translates and self._lan is not None:
+        if not model.translates and self.has_private_lan:
             raise InputError("Hosts with private addresses need a NAT: change it to a cone instead.")
         self.model = model
         self.lose_table()

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 WINDOW_BYTES = 256 * 1024
 BACKLOG = 128
+# IPv4 and TCP with timestamps, and the bare acknowledgement that each write costs.
+HEADER_BYTES = 2 * 52
 RETRY_S = 1.0
 # About when Linux gives up on a connection attempt; we give up on unanswered data then too.
 GIVE_UP_S = 127.0
@@ -205,7 +207,7 @@ class VirtualStream(trio.abc.HalfCloseableStream):
 
     def _transmit(self, data: bytes) -> None:
         self._unread_bytes += len(data)
-        self._process.machine.sent_bytes += len(data)
+        self._process.machine.sent_bytes += len(data) + HEADER_BYTES
         self._in_flight.append(data)
         if self._stalled_since is None:
             self._process.scheduler.after(self._route.delay, self._deliver, 1)
@@ -238,7 +240,6 @@ class VirtualStream(trio.abc.HalfCloseableStream):
             return
         other._received += data
         other._got_eof = not data
-        other._process.machine.received_bytes += len(data)
         other._changed.unpark_all()
 
     def _break(self) -> None:
