@@ -26,7 +26,8 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u200b\u2060\ufeff", "")
     | {"\u2212": "-"}
 )
-_BOOLEAN = re.compile(r"^([^\"'#\n]*=\s*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
+# Strings and comments are matched too, so that what is in them is passed over.
+_BOOLEAN = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*|\b(true|false)\b""", re.IGNORECASE)
 # Looked for first, as tomllib takes quadratic time over a dotted key.
 _DEEP_KEY = re.compile(
     r"""(?:^|[{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){64}""", re.MULTILINE
@@ -89,7 +90,7 @@ def parse_toml(text: str, source: str) -> TomlTable:
             data = tomllib.loads(text)
         except tomllib.TOMLDecodeError:
             # Only now: in a valid file, a curly quote is part of somebody's string.
-            text = _BOOLEAN.sub(lambda found: found[1] + found[2].lower(), plain_punctuation(text))
+            text = _BOOLEAN.sub(lambda found: (found[1] or "").lower() or found[0], plain_punctuation(text))
             data = tomllib.loads(text)
         depth = _depth(data)
     except RecursionError:

@@ -1,0 +1,222 @@
+"""What must hold for any input to each parser, with valid inputs to start from.
+
+A check returns if the input was accepted. It may raise only its target's `refusal`.
+"""
+
+import base64
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from random import Random
+
+from attrs import frozen
+
+from overlay_agent.user_files import decode_text, parse_toml
+from peers import handshake, stun
+from peers.address_text import parse_address
+from peers.durations import MAX_SECONDS, parse_duration
+from peers.fragments import Reassembly, split
+from peers.identity import Identity
+from peers.packets import DATA_HEADER, MAX_FRAME_BYTES, TAG_BYTES
+from peers.port_mapping import errors as mapping_errors
+from peers.port_mapping import nat_pmp, pcp, upnp
+from peers.record import Claims, Record
+from peers.session import Session
+from peers.tcp_framing import LENGTH_BYTES, MAX_PACKET_BYTES, Deframer, frame
+from peers.ticket import HostName, Secret, Seed, Ticket
+from peers.wire import codec
+from planner.address import Address
+from planner.errors import InputError
+from tests.fuzz import wire_examples
+
+HERE, THERE = Address("192.0.2.1", 4000), Address("2001:db8::1", 3478)
+ALICE, BOB = Identity(bytes(32)), Identity(bytes(range(32)))
+SECRET = Secret(b"overlay", 1, bytes(32))
+RECORD = Record.sign(ALICE, Claims(key=ALICE.key, dh=ALICE.dh, name="alice", seq=1, udp=(HERE, THERE)))
+HELLO = handshake.Hello(RECORD.signed, 7, HERE)
+TICKET = Ticket(SECRET, (Seed(RECORD.contact, (HostName("example.org", 1),)),))
+
+
+@frozen
+class Target:
+    check: Callable[[bytes], None]
+    refusal: type[Exception] | tuple[()]
+    seeds: list[bytes]
+
+    def feed(self, data):
+        with suppress(self.refusal):
+            self.check(data)
+
+
+TARGETS: dict[str, Target] = {}
+
+
+def target(refusal, *seeds):
+    def register(check):
+        TARGETS[check.__name__] = Target(check, refusal, list(seeds))
+
+    return register
+
+
+def survives(value, encode, decode):
+    """What was accepted can be written and read again, unchanged."""
+    try:
+        again = decode(encode(value))
+    except ValueError as error:
+        raise AssertionError(f"{value!r} was accepted, but does not survive") from error
+    assert again == value
+
+
+def text_of(data):
+    """As Python reads the command line and the environment."""
+    return data.decode(errors="surrogateescape")
+
+
+@target(
+    stun.StunError,
+    stun.encode(stun.Message(transaction=bytes(12), username="user"), b"key", fingerprint=True),
+    stun.encode(stun.Message(transaction=bytes(12), xor_mapped_address=THERE, other_address=HERE)),
+    stun.encode(stun.Message(transaction=bytes(16), mapped_address=HERE, error_code=420, error_reason="no")),
+)
+def stun_message(data):
+    # Most mutations spoil the length, and would test nothing else.
+    for candidate in data[:2] + (max(len(data) - 20, 0) % 2**16).to_bytes(2) + data[4:], data:
+        message = stun.decode(candidate)
+        assert stun.is_stun(candidate) and stun.message_length(candidate) == len(candidate)
+        assert not stun.check_integrity(candidate, b"a key that signed nothing")
+        assert stun.decode(stun.encode(message)).mapped == message.mapped
+
+
+@target(codec.MalformedError, *(wire_examples.valid_message(tag, Random(1)) for tag in wire_examples.CLASSES))
+def wire_message(data):
+    survives(codec.decode(data), codec.encode, codec.decode)
+
+
+@target(codec.MalformedError, RECORD.signed)
+def record(data):
+    assert Record.open(data) == RECORD, "a forged record was accepted"
+
+
+INITIATION = handshake.Initiation(ALICE, SECRET, BOB.dh, 1, HELLO).packet
+
+
+@target(codec.MalformedError, INITIATION)
+def initiation(data):
+    if handshake.secret_of(data, [SECRET]):
+        assert data == INITIATION, "a stranger's initiation was accepted"
+    # A member can put the right MAC on anything.
+    packet = data[:-TAG_BYTES] + handshake._mac(SECRET, data[:-TAG_BYTES])
+    if handshake.secret_of(packet, [SECRET]):
+        assert handshake.answer(BOB, SECRET, packet, 2, HELLO)[1].hello == HELLO
+
+
+SEALED = Session(1, 2, bytes(32), bytes(32), 1).seal(b"frame")
+
+
+@target((), SEALED)
+def sealed_packet(data):
+    if len(data) >= DATA_HEADER.size:
+        session = Session(2, 1, bytes(32), bytes(32), 1)
+        first = session.open(data)
+        assert first == (b"frame" if data == SEALED else None)
+        assert session.open(SEALED) == (None if first else b"frame"), (
+            "a replay passed, or a forgery had effect"
+        )
+
+
+@target(codec.MalformedError, b"".join(map(frame, split(bytes(range(100)), 50))))
+def fragments(data):
+    reassembly = Reassembly()
+    for now, piece in enumerate(Deframer().feed(data)):
+        if (whole := reassembly.add(b"sender", piece, now)) is not None:
+            assert len(whole) <= MAX_FRAME_BYTES and hashlib.sha256(whole).digest()[:8] == piece[1:9]
+
+
+@target(InputError, TICKET.encode().encode(), f' "{TICKET.encode().upper()}"\r\n'.encode())
+def ticket_text(data):
+    assert Ticket.parse(text_of(data)) == TICKET, "an altered ticket was accepted"
+
+
+@target(InputError, codec.pack(TICKET))
+def ticket_body(data):
+    text = "oa1" + base64.b32encode(data + hashlib.sha256(data).digest()[:4]).decode().rstrip("=")
+    survives(Ticket.parse(text), Ticket.encode, Ticket.parse)
+
+
+@target((), b"\x03" + frame(b"") + frame(b"packet") + b"\0\x09half")
+def tcp_framing(data):
+    step, stream = max(data[:1] + b"\1"), data[1:]
+    deframer = Deframer()
+    packets = [
+        packet for at in range(0, len(stream), step) for packet in deframer.feed(stream[at : at + step])
+    ]
+    assert packets == list(Deframer().feed(stream)), "the packets depend on how the stream was cut"
+    used = b"".join(map(frame, packets))
+    rest = stream.removeprefix(used)
+    assert stream.startswith(used)
+    assert len(rest) < LENGTH_BYTES + min(int.from_bytes(rest[:LENGTH_BYTES]), MAX_PACKET_BYTES)
+
+
+@target(
+    mapping_errors.MalformedError,
+    pcp.encode_response(
+        pcp.MapResponse(result=0, nonce=bytes(12), internal_port=1, external=HERE, lifetime_s=60, epoch_s=5)
+    ),
+)
+def pcp_response(data):
+    pcp.refuses_version(data)
+    survives(pcp.decode_response(data), pcp.encode_response, pcp.decode_response)
+
+
+@target(
+    mapping_errors.MalformedError,
+    nat_pmp.encode_response(nat_pmp.AddressResponse(result=0, epoch_s=5, ip=HERE.ip)),
+    nat_pmp.encode_response(
+        nat_pmp.MapResponse(result=0, epoch_s=5, internal_port=1, external_port=2, lifetime_s=60)
+    ),
+)
+def nat_pmp_response(data):
+    survives(nat_pmp.decode_response(data), nat_pmp.encode_response, nat_pmp.decode_response)
+
+
+def stays_on_the_gateway(url):
+    assert url.server.ip == HERE.ip and 0 < url.server.port < 2**16
+    assert url.path.isascii() and url.path.isprintable() and " " not in url.path
+
+
+@target(mapping_errors.MalformedError, b"HTTP/1.1 200 OK\r\nLOCATION: http://192.0.2.1:5000/d.xml?a\r\n\r\n")
+def upnp_search_reply(data):
+    stays_on_the_gateway(upnp.decode_search_reply(data, HERE.ip))
+
+
+@target(
+    mapping_errors.MalformedError,
+    b"<root><URLBase>http://192.0.2.1:1/</URLBase><service><controlURL>/ctl</controlURL><serviceType>"
+    b"urn:schemas-upnp-org:service:WANIPConnection:1</serviceType></service></root>",
+    upnp.encode_call("urn:service", "AddPortMappingResponse", {"errorCode": 718}),
+)
+def upnp_xml(data):
+    assert sum(map(len, upnp.decode_values(data).values())) <= len(data)
+    for service in upnp.decode_description(data, upnp.Url(HERE, "/d.xml")):
+        stays_on_the_gateway(service.control)
+
+
+@target(InputError, b"stuns:example.org:1?transport=tcp", b"[2001:db8::1]:80", b"192.0.2.1", b":80")
+def address(data):
+    survives(str(parse_address(text_of(data), 9)), str, lambda text: str(parse_address(text)))
+
+
+@target(InputError, b"90", b"1h 30.5min")
+def duration(data):
+    assert 0 <= parse_duration(text_of(data)) <= MAX_SECONDS
+
+
+@target(InputError, b'a = 1\n[t]\n"b c" = [True, 1.5]\n[[u]]\nd.e = "10m"', 'a = "x"'.encode("utf-16"))
+def toml_file(data):
+    table = parse_toml(decode_text(data, "file"), "file")
+    for key in table.data:
+        for kind in (bool, int, float, str, tuple[int, ...], dict[str, float]):
+            try:
+                table.get(key, kind)
+            except InputError as error:
+                assert str(error).startswith("file")
