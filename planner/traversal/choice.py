@@ -123,8 +123,10 @@ def _class_iv(sender: Belief, receiver: Belief, retry: bool) -> Script:
                 f"({', '.join(own.profile.public_ips)}), so a prediction would aim at the wrong one.",
             )
     either_way = ((sender, receiver), (receiver, sender))
-    for host, caller in either_way:
-        if host.stable and host.ports is not Ports.RANDOM and not host.filters_ports:
+    for host, caller in sorted(either_way, key=lambda pair: not pair[0].stable):
+        # A port-sensitive host answers from yet another port, which only a lenient caller lets in.
+        answers_arrive = host.stable or not caller.filters_ports
+        if host.ports is not Ports.RANDOM and not host.filters_ports and answers_arrive:
             return techniques.pinned(host, caller)
     if Ports.RANDOM in (sender.ports, receiver.ports):
         return _against_random(sender, receiver, retry)
@@ -134,7 +136,8 @@ def _class_iv(sender: Belief, receiver: Belief, retry: bool) -> Script:
     for stable, moving in sorted(either_way, key=lambda pair: not pair[0].cone):
         if stable.stable:
             return techniques.window(stable, moving, retry)
-    return techniques.converge(*min(either_way, key=lambda pair: pair[0].drift))
+    # A lenient aimer would let in all of the opener's sockets, and answer each from a new mapping.
+    return techniques.converge(*min(either_way, key=lambda pair: (not pair[1].filters_ports, pair[0].drift)))
 
 
 def _against_random(sender: Belief, receiver: Belief, retry: bool) -> Script:
@@ -150,9 +153,6 @@ def _against_random(sender: Belief, receiver: Belief, retry: bool) -> Script:
             f"Both NATs are symmetric and {who} at random. Neither side has one known port for the other "
             "to aim at, and a search for both ports at once would flood the routers.",
         )
-    for host, caller in either_way:
-        if host.ports is not Ports.RANDOM:
-            return techniques.pinned(host, caller)
     return techniques.birthday(*min(either_way, key=lambda pair: not pair[0].stable), retry)
 
 

@@ -1,0 +1,1 @@
+"""Opens direct paths through NATs, by carrying out the planner's plans."""
