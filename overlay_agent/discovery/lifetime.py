@@ -47,6 +47,7 @@ class LifetimeTest:
         self._asker = client.open_socket()
         self._redirect = Redirect.RESPONSE_PORT
         self._test_refresh = refresh
+        self._public_ip = ""
         self.search = search
         self.inbound_refreshes: bool | None = None
 
@@ -118,6 +119,10 @@ class LifetimeTest:
         reply = (await self._client.ask(socket, self._server, **fields)).reply
         if not reply or not reply.mapped:
             raise Inconclusive(f"{self._server} {reply.complaint if reply else 'stopped answering'}")
+        self._public_ip = self._public_ip or reply.mapped.ip
+        if reply.mapped.ip != self._public_ip:
+            # A reply can be redirected only to another port of the address that asks.
+            raise Inconclusive("the NAT used more than one public address during the test")
         return _Binding(socket, reply.mapped, self._clock.now(), self._clock.wall())
 
     async def _probe(self, binding: _Binding, tries: int) -> bool:

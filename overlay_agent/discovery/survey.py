@@ -62,8 +62,12 @@ class Survey:
         self.evidence: dict[str, Any] = {}
 
     async def classify(self) -> None:
-        await self.greet()
+        heard = await self.greet()
         if not self.greetings:
+            # Nothing blocks loopback, so there silence means that no server is running.
+            blocked = False if scope_of(self._client.local_ip) is not Scope.LOOPBACK else None
+            self.profile = unmeasured("; ".join(self.notes), udp=heard or blocked)
+            self.notes.clear()
             return
         client = self._client
         mapping = MappingTest(client)
@@ -81,7 +85,7 @@ class Survey:
             raise failure
         self.profile = found.profile
         self.notes += [f"{name} reports a mapped address that cannot be right" for name in found.outvoted]
-        reasons = []
+        reasons: list[str] = []
         for greeting, test in zip(self.greetings, filters, strict=True):
             if reasons:
                 await mapping.meet(greeting.server)
@@ -99,8 +103,8 @@ class Survey:
         samples = [f"{each.local.port} > {each.to} = {each.mapped}" for each in mapping.samples]
         self.evidence.update(samples=samples, sent=sent, lost=lost)
 
-    async def greet(self) -> None:
-        """The connectivity test (§4.2), from a socket for each server."""
+    async def greet(self) -> bool:
+        """The connectivity test (§4.2), from a socket for each server. Says whether any reply came."""
         asked: dict[int, Transaction] = {}
         sockets = [self._client.open_socket() for _ in self._servers]
 
@@ -127,11 +131,7 @@ class Survey:
             else:
                 self.notes.append(f"{server} {self._complaint(reply)}")
         self.greetings.sort(key=lambda greeting: -len(greeting.server.probe_plan))
-        if not self.greetings:
-            # Nothing blocks loopback, so there silence means that no server is running.
-            blocked = False if scope_of(self._client.local_ip) is not Scope.LOOPBACK else None
-            self.profile = unmeasured("; ".join(self.notes), udp=heard or blocked)
-            self.notes.clear()
+        return heard
 
     def _complaint(self, reply: Reply | None) -> str:
         if reply is None:
