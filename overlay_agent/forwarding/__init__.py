@@ -1,0 +1,1 @@
+"""Local TCP and UDP programs joined to services on other nodes."""

@@ -1,0 +1,105 @@
+"""Services and ports as people type them. It imports little, since commands parse with it."""
+
+import re
+from collections.abc import Iterable
+
+from attrs import evolve, frozen
+
+from peers.address_text import HostPort, parse_address
+from peers.wire.streams import service_name
+from planner.errors import InputError
+
+LOOPBACK = "127.0.0.1"
+# A member could search for a key whose id starts with a shorter prefix, and so let itself in.
+MIN_LISTED_ID_DIGITS = 24
+MAX_EXPOSURES = 256
+
+_LOOKS_LIKE_ID = re.compile(r"[0-9a-f]{8,}")
+_FORM = "write SERVICE=HOST:PORT, as in ssh=127.0.0.1:22; add /udp for UDP, and @PEER,PEER to list peers."
+
+
+@frozen
+class Exposure:
+    """A local address that peers reach by a name. With no `peers`, every member may."""
+
+    service: str
+    target: HostPort
+    udp: bool = False
+    peers: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        listed = "@" + ",".join(self.peers) if self.peers else ""
+        return f"{self.service}={self.target}{'/udp' if self.udp else ''}{listed}"
+
+
+@frozen
+class Destination:
+    peer: str
+    service: str
+
+
+def is_id(listed: str) -> bool:
+    return _LOOKS_LIKE_ID.fullmatch(listed) is not None
+
+
+def parse_exposures(texts: Iterable[str]) -> tuple[Exposure, ...]:
+    exposures: dict[tuple[str, bool], Exposure] = {}
+    for text in texts:
+        exposure = parse_exposure(text)
+        earlier = exposures.setdefault((exposure.service, exposure.udp), exposure)
+        if earlier != exposure:
+            raise InputError(
+                f"The service {exposure.service} is exposed twice, as {earlier} and as {exposure}: keep one."
+            )
+        if len(exposures) > MAX_EXPOSURES:
+            raise InputError(f"A node exposes at most {MAX_EXPOSURES} services: remove some.")
+    return tuple(exposures.values())
+
+
+def parse_exposure(text: str) -> Exposure:
+    """Reads `SERVICE=HOST:PORT[/udp][@PEER,PEER]`."""
+
+    def wrong(cause: str) -> InputError:
+        return InputError(f"Cannot expose {text[:80]!r}: {cause}; {_FORM}")
+
+    name, equals, rest = text.partition("=")
+    if not equals:
+        raise wrong("it has no '='")
+    place, at, listed = rest.partition("@")
+    if "://" in place or "?" in place:
+        raise wrong("the target is an address, not a URL")
+    if "/" in listed:
+        raise wrong("/udp belongs before the '@'")
+    address, slash, transport = (part.strip().lower() for part in place.partition("/"))
+    if slash and transport not in ("tcp", "udp"):
+        raise wrong("only /tcp or /udp may follow the port")
+    target = parse_local_address(address)
+    if target.port == 0:
+        raise wrong("no program listens on port 0")
+    peers = tuple(peer.strip().lower() for peer in listed.split(",")) if at else ()
+    if not all(peers):
+        # An unset shell variable must not open the service to everyone.
+        raise wrong("a peer's name is missing after '@' or ','")
+    for peer in peers:
+        if is_id(peer) and len(peer) < MIN_LISTED_ID_DIGITS:
+            raise InputError(
+                f"The id {peer} is too short to guard a service: give at least {MIN_LISTED_ID_DIGITS} "
+                "digits, as `overlay-agent status` on that peer shows them."
+            )
+    return Exposure(service_name(name), target, transport == "udp", peers)
+
+
+def parse_local_address(text: str) -> HostPort:
+    """Reads `[HOST:]PORT`. No host means loopback."""
+    text = text.strip()
+    address = parse_address(f":{text}" if text.isdigit() else text)
+    return address if address.host else evolve(address, host=LOOPBACK)
+
+
+def parse_destination(text: str) -> Destination:
+    peer, _, service = text.rpartition(":")
+    if not peer.strip():
+        raise InputError(
+            f"{text[:80]!r} does not name a peer and a service: write PEER:SERVICE, as in bob:ssh."
+        )
+    return Destination(peer.strip(), service_name(service))

@@ -1,0 +1,1 @@
+"""Reliable streams and plain datagrams inside the session with a peer."""
