@@ -43,11 +43,13 @@ class ProbeFlag(IntFlag):
     IN_USE = 1
     # The sender still needs the session.
     WANTED = 2
+    # It answers a packet from an unproven address. Two symmetric NATs would echo such probes for ever.
+    BACK = 4
 
 
 # The time and the path's tag come back in the reply, so that a probe needs no state.
-PROBE = struct.Struct("!BBdI")  # frame, flags, time sent, tag
-PROBE_REPLY = struct.Struct("!BdIH")  # frame, time sent, tag, observed port; then the observed IP address
+PROBE = struct.Struct("!BBdIH")  # frame, flags, time sent, tag, port probed
+PROBE_REPLY = struct.Struct("!BdIHH")  # frame, those three, observed port; then the observed IP address
 FRAGMENT_HEADER = struct.Struct("!B8sHH")  # frame, digest of the whole, index, count
 ENVELOPE = struct.Struct("!B16s16s16s")  # hops left, destination, its home, the sender's home
 REQUEST_ID = struct.Struct("!Q")

@@ -34,6 +34,8 @@ class Arrival:
     established: Established
     way: Way
     rtt: float
+    # The version of our own record that it carried.
+    own_seq: int
     # It came from an address that we had never sent to.
     unsolicited: bool = False
 
@@ -47,6 +49,7 @@ class _Outgoing:
     transmit: Callable[[bytes], object]
     done: Callable[[Peer | None], None]
     deadline: float
+    own_seq: int
     sent_at: float = 0.0
 
 
@@ -58,6 +61,7 @@ class _HalfOpen:
     way: Way
     sent_at: float
     unsolicited: bool
+    own_seq: int
 
 
 class Handshakes:
@@ -105,7 +109,8 @@ class Handshakes:
         direct_failed: bool = False,
     ) -> None:
         """Calls `done` once: with the peer, or with None when the time is up."""
-        hello = Hello(self._own_record().signed, self._instance, attempt_from, direct_failed)
+        own = self._own_record()
+        hello = Hello(own.signed, self._instance, attempt_from, direct_failed)
         # While the secret is being changed, the peer may have either.
         secrets = () if to.id in self._blocked else self._secrets()
         report = first_success(len(secrets), done)
@@ -118,7 +123,9 @@ class Handshakes:
                 continue
             known = to if isinstance(to, Record) else None
             deadline = self._clock.now() + timeout
-            self._outgoing[index] = _Outgoing(initiation, to.id, known, way, transmit, report, deadline)
+            self._outgoing[index] = _Outgoing(
+                initiation, to.id, known, way, transmit, report, deadline, own.seq
+            )
             self._send(index, FIRST_RETRY_S)
 
     def _send(self, index: int, wait: float) -> None:
@@ -147,7 +154,9 @@ class Handshakes:
             established = attempt.initiation.finish(packet, attempt.known)
             if established.record.id == attempt.peer_id:
                 rtt = self._clock.now() - attempt.sent_at
-                peer = self._admit(Arrival(established, way if way == attempt.way else None, rtt))
+                peer = self._admit(
+                    Arrival(established, way if way == attempt.way else None, rtt, attempt.own_seq)
+                )
         finally:
             attempt.done(peer)
         return peer
@@ -169,7 +178,7 @@ class Handshakes:
             response, established = answer(self._identity, secret, packet, index, hello)
             if established.record.id in self._blocked or established.record.id == self._identity.id:
                 return None
-            half = _HalfOpen(established, packet, response, way, now, unsolicited)
+            half = _HalfOpen(established, packet, response, way, now, unsolicited, self._own_record().seq)
             self._half_open[index] = self._answered[packet, way] = half
             self._clock.call_later(HALF_OPEN_S, partial(self._forget, index))
         return half.established.record.id, half.response
@@ -179,13 +188,15 @@ class Handshakes:
             del self._answered[half.initiation, half.way]
 
     def confirm(self, index: int, packet: bytes, way: Way) -> tuple[Peer, bytes] | None:
-        """The first packet of a session shows that its initiation was no replay. Only now does state change."""
+        """A session's first packet shows that its initiation was no replay. Only now does state change."""
         half = self._half_open.get(index)
         if half is None or (frame := half.established.session.open(packet)) is None:
             return None
         self._forget(index)
         rtt = min(self._clock.now() - half.sent_at, 1.0)
-        peer = self._admit(Arrival(half.established, way if way == half.way else None, rtt, half.unsolicited))
+        peer = self._admit(
+            Arrival(half.established, way if way == half.way else None, rtt, half.own_seq, half.unsolicited)
+        )
         return (peer, frame) if peer else None
 
 

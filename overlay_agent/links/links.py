@@ -20,6 +20,7 @@ from peers.packets import (
     INITIATION,
     RELAYED_DATAGRAM,
     RESPONSE,
+    SAFE_DATAGRAM,
     Frame,
 )
 from peers.wire.codec import MalformedError, NodeId
@@ -83,7 +84,9 @@ class Links:
         frame = _KINDS[kind] + payload
         path = peer.path
         if path is None or path.suspect:
-            self._send_relayed(peer, frame, now)
+            # An envelope inside an envelope could go round for ever.
+            if kind is not Frame.ROUTED:
+                self._send_relayed(peer, frame, now)
             if path is None:
                 return
         room = path.max_datagram - DATA_OVERHEAD
@@ -94,9 +97,11 @@ class Links:
                 path.carrier.send(peer.session.seal(piece), path.remote)
         if now > path.trusted_until:
             self._paths.check(peer, path)
-        if len(frame) > LARGE_FRAME_BYTES and now - path.large_frame_at > 1.0 and not path.tcp:
-            path.large_frame_at = now
-            self.large_frame.emit(peer, path)
+        if now - path.large_frame_at > 1.0 and len(frame) > SAFE_DATAGRAM - DATA_OVERHEAD and not path.tcp:
+            probed = path.max_datagram != SAFE_DATAGRAM
+            if probed or len(frame) > LARGE_FRAME_BYTES:
+                path.large_frame_at = now
+                self.large_frame.emit(peer, path)
 
     def _send_relayed(self, peer: Peer, frame: bytes, now: float) -> None:
         if peer.first_unheard is None or now - peer.last_unheard > PAUSE_S:
@@ -174,7 +179,7 @@ class Links:
         if way is None:
             peer.via = home
         if frame[0] >= _FRAGMENT:
-            if way and way not in peer.paths:
+            if way and (peer.path is None or peer.path.suspect) and way not in peer.paths:
                 self._paths.consider(peer, *way)
             if frame[0] == _FRAGMENT:
                 frame = self._reassembly.add(peer.id, frame, self._now())
@@ -195,6 +200,11 @@ class Links:
             self._paths.on_probe(peer, frame, *way)
         elif frame[0] == Frame.PROBE_REPLY:
             self._paths.on_reply(peer, frame, *way)
+
+    def close_all(self) -> None:
+        # Relayed goodbyes go first, while there is still a link to send them on.
+        for peer in sorted(self._peers, key=lambda peer: peer.path is not None):
+            self.close(peer)
 
     def close(self, peer: Peer) -> None:
         """Ends the session, and says so: the peer then need not find out by time-outs."""

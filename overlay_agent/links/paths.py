@@ -28,7 +28,7 @@ DRIVING_SHARE = 0.85
 SPARE_PATH_S = 30.0
 MAX_PATHS = 4
 TCP_DATAGRAM = 16384
-_IN_USE, _WANTED = int(ProbeFlag.IN_USE), int(ProbeFlag.WANTED)
+_IN_USE, _WANTED, _BACK = int(ProbeFlag.IN_USE), int(ProbeFlag.WANTED), int(ProbeFlag.BACK)
 
 
 @lru_cache(maxsize=4096)
@@ -42,7 +42,7 @@ def _unpacked(ip: bytes) -> str:
 
 
 def _tag(carrier: Carrier, remote: Address) -> int:
-    return zlib.crc32(remote.ip.encode(), carrier.local.port << 16 | remote.port)
+    return zlib.crc32(remote.ip.encode(), carrier.local.port)
 
 
 class Paths:
@@ -52,6 +52,8 @@ class Paths:
         self._keepalive = dict.fromkeys(Family, UNMEASURED_KEEPALIVE_S)
         # The path in use changed; gives the one before.
         self.changed: Signal[Peer, Path | None] = Signal()
+        # An authentic probe or reply arrived, and is about to be handled.
+        self.heard: Signal[Peer, Carrier, Address] = Signal()
         self.proved: Signal[Peer, Path] = Signal()
         self.dropped: Signal[Peer, Path] = Signal()
         # The peer reports our address on a path for the first time, or another than before (given).
@@ -62,32 +64,36 @@ class Paths:
         interval = UNMEASURED_KEEPALIVE_S if lifetime_s is None else 0.45 * lifetime_s
         self._keepalive[family] = min(MAX_KEEPALIVE_S, max(MIN_KEEPALIVE_S, interval))
 
-    def probe(self, peer: Peer, carrier: Carrier, remote: Address, ttl: int | None = None) -> None:
+    def probe(
+        self, peer: Peer, carrier: Carrier, remote: Address, ttl: int | None = None, flags: int = 0
+    ) -> None:
         """Sends one probe, which is also an invitation. A reply proves the path."""
         path = peer.path
         in_use = path and path.carrier is carrier and path.remote == remote and path.unanswered <= 1
         now = self._clock.now()
-        flags = (_IN_USE if in_use else 0) | (_WANTED if peer.is_wanted(now) else 0)
-        frame = PROBE.pack(Frame.PROBE, flags, now, _tag(carrier, remote))
+        flags |= (_IN_USE if in_use else 0) | (_WANTED if peer.is_wanted(now) else 0)
+        frame = PROBE.pack(Frame.PROBE, flags, now, _tag(carrier, remote), remote.port)
         carrier.send(peer.session.seal(frame), remote, ttl=ttl)
 
     def consider(self, peer: Peer, carrier: Carrier, source: Address) -> None:
         """An authentic packet came by a way that is not proven: see whether it works backwards."""
         if peer.probe_backs.take(self._clock.now()):
-            self.probe(peer, carrier, source)
+            self.probe(peer, carrier, source, flags=_BACK)
 
     def on_probe(self, peer: Peer, frame: bytes, carrier: Carrier, source: Address) -> None:
         if len(frame) < PROBE.size:
             raise MalformedError("a probe is cut short")
-        _, flags, sent_at, tag = PROBE.unpack_from(frame)
-        reply = PROBE_REPLY.pack(Frame.PROBE_REPLY, sent_at, tag, source.port) + _packed(source.ip)
+        self.heard.emit(peer, carrier, source)
+        _, flags, sent_at, tag, port = PROBE.unpack_from(frame)
+        reply = PROBE_REPLY.pack(Frame.PROBE_REPLY, sent_at, tag, port, source.port) + _packed(source.ip)
         carrier.send(peer.session.seal(reply), source)
         now = self._clock.now()
         if flags & _WANTED:
             peer.used_at = now
         path = peer.paths.get((carrier, source))
         if path is None:
-            self.consider(peer, carrier, source)
+            if not (flags & _BACK and peer.linked and peer.on_udp):
+                self.consider(peer, carrier, source)
         elif flags & _IN_USE and not path.unanswered:
             # Our last reply got through, so the path works both ways.
             path.proved_at = now
@@ -101,13 +107,15 @@ class Paths:
     def on_reply(self, peer: Peer, frame: bytes, carrier: Carrier, source: Address) -> None:
         if len(frame) - PROBE_REPLY.size not in (4, 16):
             raise MalformedError("a probe's reply has the wrong length")
-        _, sent_at, tag, port = PROBE_REPLY.unpack_from(frame)
+        self.heard.emit(peer, carrier, source)
+        _, sent_at, tag, probed_port, port = PROBE_REPLY.unpack_from(frame)
         rtt = self._clock.now() - sent_at
         if tag != _tag(carrier, source) or not 0 <= rtt < SPARE_PATH_S:
-            # It came from elsewhere than the probe went to (Takeda §6.5).
+            # Another host must not vouch for the address that was probed.
             self.consider(peer, carrier, source)
             return
-        path = self.prove(peer, carrier, source, rtt)
+        # The reply may come from another port than the probe went to (Takeda §6.5).
+        path = self.prove(peer, carrier, Address(source.ip, probed_port), rtt)
         before, path.observed = path.observed, Address(_unpacked(frame[PROBE_REPLY.size :]), port)
         if before != path.observed:
             self.observed.emit(peer, path, before)

@@ -87,6 +87,8 @@ class Peer:
     last_unheard: float = NEVER
     silences: int = 0
     relayed_bytes: int = 0
+    # The version of our own record that the peer has.
+    told_seq: int = 0
     probe_backs: TokenBucket = Factory(lambda: TokenBucket(rate=10, burst=8))
     closed: bool = False
 

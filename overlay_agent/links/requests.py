@@ -20,7 +20,7 @@ from peers.wire.general import Ok, Refused
 
 M = TypeVar("M")
 R = TypeVar("R")
-Respond = Callable[[object], None]
+Respond = Callable[[object], object]
 
 TIMEOUT_S = 5.0
 MIN_RETRY_S = 0.2

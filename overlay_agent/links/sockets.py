@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from overlay_agent.errors import OverlayError
 from overlay_agent.net.seam import DatagramHandler, Host, Sent, UdpSocket
@@ -60,13 +61,15 @@ class MainSocket:
 
 class Sockets:
     def __init__(self, host: Host, listen: Sequence[Address], counts: Counter[str]) -> None:
-        """With no address given, listens on any port of every family that the machine has."""
+        """One wildcard address stands for every family that the machine has."""
         self._network = host.network
         self.main: dict[Family, MainSocket] = {}
-        for address in listen or [Address(Family.IPV4.wildcard, 0)]:
+        for address in listen:
             try:
                 self._open(host, address, counts)
             except OSError as error:
+                for socket in self.main.values():
+                    socket.close()
                 raise OverlayError(
                     f"Cannot listen on {address}: {error.strerror or error}. Choose another with --listen."
                 ) from error
@@ -78,6 +81,10 @@ class Sockets:
                 self._open(host, Address(other.wildcard, first.port), counts)
             except OSError:
                 self._open(host, Address(other.wildcard, 0), counts)
+
+    @property
+    def port(self) -> int:
+        return next(iter(self.main.values())).local.port
 
     def _open(self, host: Host, address: Address, counts: Counter[str]) -> None:
         socket = MainSocket(host.network.open_udp(address, lambda data, source: None), counts)
@@ -109,3 +116,12 @@ class Sockets:
             ips = [socket.local.ip] if bound else self._network.local_ips()
             found += [Address(ip, socket.local.port) for ip in ips if Family.of(ip) is family]
         return sorted(found, key=lambda address: -scope_of(address.ip))
+
+
+def open_sockets(host: Host, listen: Sequence[Address], last_port: int, counts: Counter[str]) -> Sockets:
+    """Where any port will do, takes the last run's if it is free: tickets and peers remember it."""
+    listen = listen or [Address(Family.IPV4.wildcard, 0)]
+    if last_port:
+        with suppress(OverlayError):
+            return Sockets(host, [Address(ip, port or last_port) for ip, port in listen], counts)
+    return Sockets(host, listen, counts)

@@ -58,6 +58,12 @@ class PeerTable:
     def get(self, peer_id: NodeId) -> Peer | None:
         return self._peers.get(peer_id)
 
+    def label(self, peer_id: NodeId | None) -> str | None:
+        """A name where we have one, else the id."""
+        if peer_id is None:
+            return None
+        return self._peers[peer_id].name if peer_id in self._peers else peer_id.hex()
+
     def admit(self, arrival: Arrival) -> Peer | None:
         now = self._clock.now()
         session, record, hello = (

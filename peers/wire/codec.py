@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from enum import IntEnum, IntFlag, StrEnum
+from functools import lru_cache, partial
 from ipaddress import ip_address
-from typing import Any, NewType, TypeVar, get_origin
+from typing import Any, NewType, TypeVar
 
 import cattrs
 import msgpack
@@ -30,13 +31,17 @@ class UnknownMessageError(MalformedError):
     """A well-formed message of a kind that this version does not have."""
 
 
-def _exactly(kind: type, length: int | None = None) -> Callable[[Any, Any], Any]:
+def _exactly(kind: Any, length: int | None = None) -> Callable[[Any, Any], Any]:
     def structure(value: Any, _: Any) -> Any:
         if type(value) is not kind or (length is not None and len(value) != length):
             raise MalformedError(f"expected {kind.__name__}")
         return value
 
     return structure
+
+
+def _member(exactly: Callable[[Any, Any], Any], value: Any, enum: Any) -> Any:
+    return enum(exactly(value, None))
 
 
 def _finite(value: Any, _: Any) -> float:
@@ -64,6 +69,9 @@ def _strict_converter() -> cattrs.Converter:
     converter = cattrs.Converter(omit_if_default=True, detailed_validation=False)
     for kind in (int, str, bytes, bool):
         converter.register_structure_hook(kind, _exactly(kind))
+    # Named one by one, or an enum would get the hook of the int or str that it derives from.
+    for enum, base in ((StrEnum, str), (IntEnum, int), (IntFlag, int)):
+        converter.register_structure_hook(enum, partial(_member, _exactly(base)))
     converter.register_structure_hook(float, _finite)
     converter.register_structure_hook(NodeId, _exactly(bytes, ID_BYTES))
     converter.register_structure_hook(Key, _exactly(bytes, 32))
@@ -78,7 +86,9 @@ def _strict_converter() -> cattrs.Converter:
 
         return structure
 
-    converter.register_structure_hook_factory(lambda kind: get_origin(kind) is tuple, from_array)
+    converter.register_structure_hook_factory(
+        lambda kind: getattr(kind, "__origin__", None) is tuple, from_array
+    )
     converter.register_unstructure_hook(Address, tuple)
     return converter
 

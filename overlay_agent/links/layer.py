@@ -1,0 +1,36 @@
+"""The link layer's parts, wired together."""
+
+from collections import Counter
+from collections.abc import Callable, Container, Sequence
+
+from overlay_agent.links.handshakes import Handshakes
+from overlay_agent.links.links import Links
+from overlay_agent.links.paths import Paths
+from overlay_agent.links.requests import Requests
+from overlay_agent.links.sockets import Sockets
+from overlay_agent.links.table import PeerTable
+from overlay_agent.net.seam import Host
+from peers.identity import Identity
+from peers.record import Record
+from peers.ticket import Secret
+
+
+class LinkLayer:
+    def __init__(
+        self,
+        host: Host,
+        sockets: Sockets,
+        identity: Identity,
+        secrets: Callable[[], Sequence[Secret]],
+        own_record: Callable[[], Record],
+        blocked: Container[bytes],
+        counts: Counter[str],
+    ) -> None:
+        self.sockets = sockets
+        self.paths = Paths(identity.id, host.clock)
+        self.peers = PeerTable(host.clock, self.paths)
+        self.handshakes = Handshakes(
+            host, identity, secrets, own_record, blocked, self.peers.sessions, self.peers.admit, counts
+        )
+        self.links = Links(host.clock, sockets, self.peers, self.paths, self.handshakes, counts)
+        self.requests = Requests(host, self.links, counts)

@@ -1,0 +1,1 @@
+"""The overlay: homes, routing among supernodes, records and relaying."""

@@ -1,0 +1,133 @@
+"""A supernode's clients: taking them in, telling others of them, and passing them on."""
+
+from overlay_agent.links.peer import Peer
+from overlay_agent.links.requests import Requests, Respond
+from overlay_agent.links.table import PeerTable
+from overlay_agent.net.seam import Host
+from overlay_agent.overlay.gateways import Gateways
+from overlay_agent.overlay.key_router import KeyRouter
+from overlay_agent.overlay.own_record import OwnRecord
+from overlay_agent.signals import Signal, every
+from peers.record import Record
+from peers.routing import BUCKET_SIZE, table_for
+from peers.wire.codec import NodeId
+from peers.wire.general import Refused
+from peers.wire.overlay import Attach, Detach, Introduce, Member, Move, Survey, Surveyed, Witness, Witnessed
+
+HOLD = "client"
+REVIEW_S = 10.0
+# A client whose NAT lost its table is back with its next keep-alive.
+ABSENCE_S = 40.0
+# Clients that choose homes at random stay under twice the mean plus this.
+LOAD_SLACK = 6
+MAX_MEMBERS = 120
+
+
+class Clients:
+    def __init__(
+        self,
+        host: Host,
+        own: OwnRecord,
+        peers: PeerTable,
+        gateways: Gateways,
+        requests: Requests,
+        router: KeyRouter,
+        limit: int,
+    ) -> None:
+        self._host = host
+        self._own = own
+        self._peers = peers
+        self._gateways = gateways
+        self._requests = requests
+        self._limit = limit
+        self._linked_at: dict[Peer, float] = {}
+        self._usual_load: float | None = None
+        self.supports_pmtud: Signal[Peer] = Signal()
+        requests.serve(Attach, self._on_attach)
+        requests.serve(Detach, lambda peer, _: self._remove(peer))
+        router.serve(Survey, Surveyed, self._on_survey)
+        router.serve(Witness, Witnessed, self._on_witness)
+        peers.gone.connect(self._remove)
+        own.changed.connect(self._on_own_record)
+        gateways.added.connect(self._on_new_supernode)
+        every(host.clock, REVIEW_S, self._review)
+
+    def __len__(self) -> int:
+        return len(self._linked_at)
+
+    def present(self) -> list[Peer]:
+        return [peer for peer in self._linked_at if peer.path]
+
+    def note_load(self, clients: int) -> None:
+        """Takes in another supernode's load, as one sample of the mean."""
+        sample = min(max(clients, 0), self._limit)
+        self._usual_load = sample if self._usual_load is None else 0.75 * self._usual_load + 0.25 * sample
+
+    def _on_attach(self, peer: Peer, request: Attach) -> Refused | None:
+        if not self._own.is_supernode:
+            return Refused("it is not a supernode")
+        if peer not in self._linked_at and len(self) >= self._limit:
+            return Refused("it has all the clients that it takes")
+        peer.holds.add(HOLD)
+        self._linked_at[peer] = self._host.clock.now()
+        if request.pmtud:
+            self.supports_pmtud.emit(peer)
+        return None
+
+    def _remove(self, peer: Peer) -> None:
+        peer.holds.discard(HOLD)
+        self._linked_at.pop(peer, None)
+
+    def _review(self) -> None:
+        now = self._host.clock.now()
+        for peer, linked_at in list(self._linked_at.items()):
+            if peer.path:
+                self._linked_at[peer] = now
+            elif now - linked_at > ABSENCE_S:
+                self._peers.drop(peer)
+        if self._usual_load is not None and len(self._gateways) >= 2:
+            present = self.present()
+            excess = len(present) - int(2 * self._usual_load) - LOAD_SLACK
+            for peer in self._host.rng.sample(present, max(0, (excess + 1) // 2)):
+                self._ask_to_move(peer)
+
+    def _ask_to_move(self, client: Peer) -> None:
+        others = [peer.record.contact for peer in self._gateways if peer.linked]
+        self._requests.tell(client, Move(tuple(self._host.rng.sample(others, min(4, len(others))))))
+
+    def _on_own_record(self, before: Record) -> None:
+        if before.supernode and not self._own.is_supernode:
+            for client in self.present():
+                self._ask_to_move(client)
+
+    def _on_new_supernode(self, supernode: Peer) -> None:
+        for client in self.present():
+            if len(client.record.homes) < 2 and client is not supernode and not client.record.supernode:
+                self._requests.notify(client, Introduce(supernode.record.contact))
+
+    def _on_survey(self, request: Survey, respond: Respond) -> None:
+        linked = {peer.id: peer for peer in self._gateways if peer.linked}
+        table = (
+            table_for(request.key, linked, min(request.contacts, BUCKET_SIZE)) if request.contacts > 0 else []
+        )
+        contacts = tuple(linked[each].record.contact for each in table[:128])
+        members = self._members(min(request.members, MAX_MEMBERS)) if request.members > 0 else []
+        respond(Surveyed(self._own.record.contact, len(self), contacts, tuple(members)))
+
+    def _members(self, most: int) -> list[Member]:
+        """This node, and a sample each of its clients and of its neighbours."""
+        own = self._own.record
+        members = [Member(own.id, own.id, address, own.name) for address in own.udp]
+        for group in (self.present(), list(self._gateways)):
+            for peer in self._host.rng.sample(group, min(most, len(group))):
+                if peer.path and peer.linked:
+                    home: NodeId = peer.id if peer.record.supernode else own.id
+                    # No port: it does not speak UDP.
+                    seen = peer.path.remote._replace(port=0) if peer.path.tcp else peer.path.remote
+                    members.append(Member(peer.id, home, seen, peer.name))
+        return members
+
+    def _on_witness(self, request: Witness, respond: Respond) -> None:
+        peer = self._peers.get(request.peer)
+        paths = peer.paths.values() if peer else ()
+        respond(Witnessed(tuple(path.remote for path in paths if not path.tcp)))

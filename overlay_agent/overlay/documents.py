@@ -1,0 +1,71 @@
+"""A node's small stored documents: versioned JSON, in which bytes are written as hex."""
+
+import json
+from typing import TypeVar
+
+import cattrs
+
+from overlay_agent.decisions import Kind, Recorder
+from overlay_agent.errors import InputError
+from overlay_agent.storage.seam import Storage
+from peers.wire.codec import ID_BYTES, Key, NodeId, converter
+from planner.address import Address
+
+T = TypeVar("T")
+VERSION = 1
+
+
+def _json_converter() -> cattrs.Converter:
+    made = cattrs.Converter(detailed_validation=False)
+    for kind in (bytes, NodeId, Key):
+        made.register_unstructure_hook(kind, bytes.hex)
+    made.register_structure_hook(bytes, lambda text, _: bytes.fromhex(text))
+    made.register_structure_hook(NodeId, lambda text, _: _sized(text, ID_BYTES))
+    made.register_structure_hook(Key, lambda text, _: _sized(text, 32))
+    made.register_structure_hook(Address, lambda pair, _: converter.structure(pair, Address))
+    return made
+
+
+def _sized(text: str, size: int) -> bytes:
+    if len(text) != 2 * size:
+        raise ValueError("a key or an id has the wrong length")
+    return bytes.fromhex(text)
+
+
+_json = _json_converter()
+
+
+def load(storage: Storage, name: str, cls: type[T]) -> T | None:
+    if (data := storage.read(name)) is None:
+        return None
+    try:
+        plain = json.loads(data)
+        if (version := plain["version"]) == VERSION:
+            return _json.structure(plain, cls)
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        raise InputError(f"{name} in the state folder is damaged. Restore it, or move it away.") from error
+    raise InputError(f"{name} in the state folder has version {version!r}. Upgrade overlay-agent to read it.")
+
+
+def save(storage: Storage, name: str, document: object) -> None:
+    storage.write(name, json.dumps({"version": VERSION, **_json.unstructure(document)}).encode() + b"\n")
+
+
+class Saver:
+    """Saves what a running node can do without: a full disk is reported once and stops nothing."""
+
+    def __init__(self, storage: Storage, recorder: Recorder) -> None:
+        self._storage = storage
+        self._recorder = recorder
+        self._failing = False
+
+    def save(self, name: str, document: object) -> None:
+        try:
+            save(self._storage, name, document)
+        except OSError as error:
+            if not self._failing:
+                reason = f"Cannot write {name}: {error.strerror or error}. The node goes on without."
+                self._recorder.record(Kind.NODE, "storage-failed", reason)
+            self._failing = True
+        else:
+            self._failing = False

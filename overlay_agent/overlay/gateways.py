@@ -1,0 +1,60 @@
+"""The supernodes that this node has a direct link to: its ways into the overlay."""
+
+from collections.abc import Container, Iterator
+
+from overlay_agent.links.paths import Paths
+from overlay_agent.links.peer import Peer
+from overlay_agent.links.table import PeerTable
+from overlay_agent.overlay.memory import Memory
+from overlay_agent.signals import Signal
+from peers.wire.codec import NodeId
+
+
+class Gateways:
+    def __init__(self, peers: PeerTable, paths: Paths, memory: Memory) -> None:
+        self._memory = memory
+        # With each id as a number, since every routed packet measures distances.
+        self._linked: dict[NodeId, tuple[int, Peer]] = {}
+        self.added: Signal[Peer] = Signal()
+        self.removed: Signal[Peer] = Signal()
+        paths.changed.connect(lambda peer, before: self._review(peer))
+        peers.record_changed.connect(self._on_record)
+
+    def __iter__(self) -> Iterator[Peer]:
+        return iter([peer for _, peer in self._linked.values()])
+
+    def __len__(self) -> int:
+        return len(self._linked)
+
+    def __contains__(self, peer_id: object) -> bool:
+        return peer_id in self._linked
+
+    def ids(self) -> list[NodeId]:
+        return list(self._linked)
+
+    def get(self, peer_id: NodeId) -> Peer | None:
+        return self._linked[peer_id][1] if peer_id in self._linked else None
+
+    def nearest(self, key: bytes, avoid: Container[bytes | None] = ()) -> Peer | None:
+        """Passes over those whose link is in doubt."""
+        point = int.from_bytes(key)
+        best, shortest = None, 1 << 128
+        for number, peer in self._linked.values():
+            if number ^ point < shortest and peer.linked and peer.id not in avoid:
+                best, shortest = peer, number ^ point
+        return best
+
+    def _on_record(self, peer: Peer) -> None:
+        if peer.record.supernode and peer.id in self._linked:
+            self._memory.book.met(peer.record.contact)
+        self._review(peer)
+
+    def _review(self, peer: Peer) -> None:
+        if peer.record.supernode and peer.path:
+            if peer.id not in self._linked:
+                self._linked[peer.id] = (int.from_bytes(peer.id), peer)
+                self._memory.book.met(peer.record.contact)
+                self._memory.save_soon()
+                self.added.emit(peer)
+        elif self._linked.pop(peer.id, None):
+            self.removed.emit(peer)

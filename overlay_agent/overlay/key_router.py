@@ -1,0 +1,93 @@
+"""Requests that travel from supernode to supernode, to the one nearest to a key.
+
+Each hop retries and routes around dead links itself, so the asker needs no session with strangers.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+from attrs import evolve
+
+from overlay_agent.errors import OverlayError, PeerUnreachableError, RefusedError
+from overlay_agent.links.peer import Peer
+from overlay_agent.links.requests import Requests, Respond, awaited
+from overlay_agent.overlay.gateways import Gateways
+from overlay_agent.overlay.own_record import OwnRecord
+from peers.routing import distance
+from peers.wire.general import Refused
+from peers.wire.overlay import MAX_HOPS, Keyed
+
+K = TypeVar("K", bound=Keyed)
+R = TypeVar("R")
+
+TRIES_PER_HOP = 4
+HOP_TIMEOUT_S = 4.0
+
+
+class KeyRouter:
+    def __init__(self, own: OwnRecord, gateways: Gateways, requests: Requests) -> None:
+        self._own = own
+        self._gateways = gateways
+        self._requests = requests
+        self._kinds: dict[type, tuple[type, Callable[[Any, Respond], object]]] = {}
+
+    def serve(
+        self,
+        kind: type[K],
+        reply_type: type,
+        handler: Callable[[K, Respond], object],
+        stops_here: Callable[[K], bool] = lambda request: False,
+    ) -> None:
+        """`handler` runs on the nearest supernode, or on any node for which `stops_here` holds."""
+        self._kinds[kind] = (reply_type, handler)
+
+        def on_request(peer: Peer, request: K, respond: Respond) -> None:
+            if stops_here(request):
+                handler(request, respond)
+            elif not self._own.is_supernode:
+                respond(Refused(_NOT_A_SUPERNODE))
+            elif not 0 <= request.hops < MAX_HOPS:
+                respond(Refused("the route is too long"))
+            else:
+                self._pass_on(
+                    evolve(request, hops=request.hops + 1), [request.origin, peer.id], respond, True
+                )
+
+        self._requests.serve_later(kind, on_request)
+
+    def call(self, request: Keyed, reply_type: type[R], done: Callable[[R | None], object]) -> None:
+        """Calls `done` with the reply, or with None. A request with this node as origin always leaves it."""
+        may_stop = self._own.is_supernode and request.origin != self._own.id
+        self._pass_on(
+            request, [], lambda reply: done(reply if isinstance(reply, reply_type) else None), may_stop
+        )
+
+    async def ask(self, request: Keyed, reply_type: type[R]) -> R | None:
+        return await awaited(lambda done: self.call(request, reply_type, done))
+
+    def _pass_on(
+        self, request: Keyed, avoid: list[bytes | None], respond: Respond, may_stop: bool, tries: int = 0
+    ) -> None:
+        reply_type, handler = self._kinds[type(request)]
+        hop = self._gateways.nearest(request.key, avoid) if tries < TRIES_PER_HOP else None
+        if may_stop and (hop is None or distance(hop.id, request.key) > distance(self._own.id, request.key)):
+            handler(request, respond)
+        elif hop is None:
+            respond(Refused("no supernode answers"))
+        else:
+            again = partial(self._pass_on, request, [*avoid, hop.id], respond, may_stop, tries + 1)
+            done = partial(_on_result, hop, again, respond)
+            self._requests.call(hop, request, reply_type, done, HOP_TIMEOUT_S, linked=True)
+
+
+_NOT_A_SUPERNODE = "it is not a supernode"
+
+
+def _on_result(hop: Peer, again: Callable[[], None], respond: Respond, result: object) -> None:
+    # A live hop that is slow is waiting for one further on, which is trying its own ways round.
+    dead = isinstance(result, PeerUnreachableError) and not hop.linked
+    if dead or (isinstance(result, RefusedError) and _NOT_A_SUPERNODE in str(result)):
+        again()
+    else:
+        respond(Refused("the request got no further") if isinstance(result, OverlayError) else result)

@@ -1,0 +1,126 @@
+"""Who this node is, which overlay it belongs to, and whom it refuses."""
+
+from attrs import evolve, field, frozen
+
+from overlay_agent.errors import InputError, OverlayError
+from overlay_agent.net.seam import Host
+from overlay_agent.overlay.documents import load, save
+from overlay_agent.signals import Signal
+from overlay_agent.storage.seam import Storage
+from peers.identity import Identity
+from peers.record import check_name
+from peers.ticket import MAX_EPOCH, Secret, Ticket
+from peers.wire.codec import Key, NodeId
+
+IDENTITY_FILE = "identity.json"
+OVERLAY_FILE = "overlay.json"
+
+
+@frozen
+class StoredIdentity:
+    seed: Key = field(repr=False)
+
+
+@frozen(kw_only=True)
+class StoredOverlay:
+    name: str
+    secret: Secret
+    # The secret before the last change, which holds until this wall time.
+    previous: Secret | None = None
+    previous_until: float = 0.0
+    blocked: tuple[NodeId, ...] = ()
+
+
+class Membership:
+    def __init__(
+        self, host: Host, storage: Storage, name: str | None, ticket: Ticket | None, has_met_peers: bool
+    ) -> None:
+        self._host = host
+        self._storage = storage
+        if (identity := load(storage, IDENTITY_FILE, StoredIdentity)) is None:
+            identity = StoredIdentity(Key(host.rng.randbytes(32)))
+            self._save(IDENTITY_FILE, identity)
+        self.identity = Identity(identity.seed)
+        stored = load(storage, OVERLAY_FILE, StoredOverlay)
+        self.name = check_name(name or (stored.name if stored else self.identity.id.hex()[:8]))
+        fresh = Secret(host.rng.randbytes(8), 0, Key(host.rng.randbytes(32)))
+        self._stored = evolve(stored or StoredOverlay(name=self.name, secret=fresh), name=self.name)
+        if ticket and ticket.secret.overlay != self.secret.overlay and has_met_peers:
+            raise InputError(
+                "This state folder belongs to another overlay than the ticket. Use another --state for it."
+            )
+        if ticket and (
+            ticket.secret.overlay != self.secret.overlay or ticket.secret.epoch > self.secret.epoch
+        ):
+            self._stored = evolve(self._stored, secret=ticket.secret, previous=None)
+        if self._stored != stored:
+            self._save(OVERLAY_FILE, self._stored)
+        self.blocked: set[bytes] = set(self._stored.blocked)
+        self.peer_blocked: Signal[NodeId] = Signal()
+        self.secret_changed: Signal[[]] = Signal()
+        self.epoch_ended: Signal[int] = Signal()
+        self._watch_grace()
+
+    @property
+    def secret(self) -> Secret:
+        return self._stored.secret
+
+    def secrets(self) -> list[Secret]:
+        return [self.secret, self._stored.previous] if self._stored.previous else [self.secret]
+
+    def set_blocked(self, peer_id: NodeId, blocked: bool) -> None:
+        others = [each for each in self._stored.blocked if each != peer_id]
+        self._update(evolve(self._stored, blocked=(*others, peer_id) if blocked else tuple(others)))
+        self.blocked.discard(peer_id)
+        if blocked:
+            self.blocked.add(peer_id)
+            self.peer_blocked.emit(peer_id)
+
+    def change_secret(self, grace_s: float, ticket: Ticket | None = None) -> None:
+        """Makes a new secret, or takes the ticket's. The old one still holds for `grace_s`.
+
+        It is never sent to peers: whoever is to be shut out is a peer too.
+        """
+        old = self.secret
+        if ticket is None:
+            if old.epoch == MAX_EPOCH:
+                raise OverlayError("The secret cannot be changed again. Found a new overlay.")
+            new = Secret(old.overlay, old.epoch + 1, Key(self._host.rng.randbytes(32)))
+        else:
+            new = ticket.secret
+        if new == old:
+            return
+        if new.overlay != old.overlay:
+            raise InputError("That ticket is for another overlay. Use one from a member of this one.")
+        if new.epoch <= old.epoch:
+            raise InputError("That ticket's secret is no newer than this node's. Change it on one node only.")
+        ended = self._stored.previous
+        until = self._host.clock.wall() + grace_s
+        self._update(evolve(self._stored, secret=new, previous=old, previous_until=until))
+        if ended:
+            self.epoch_ended.emit(ended.epoch)
+        self.secret_changed.emit()
+        self._watch_grace()
+
+    def _watch_grace(self) -> None:
+        if (previous := self._stored.previous) is None:
+            return
+        left = self._stored.previous_until - self._host.clock.wall()
+        if left > 0:
+            # Not one long timer: the wall clock runs on while the machine sleeps.
+            self._host.clock.call_later(min(max(left, 0.1), 30.0), self._watch_grace)
+        else:
+            self._stored = evolve(self._stored, previous=None)
+            self.epoch_ended.emit(previous.epoch)
+
+    def _update(self, stored: StoredOverlay) -> None:
+        self._save(OVERLAY_FILE, stored)
+        self._stored = stored
+
+    def _save(self, name: str, document: object) -> None:
+        try:
+            save(self._storage, name, document)
+        except OSError as error:
+            raise OverlayError(
+                f"Cannot write {name} in the state folder: {error.strerror or error}."
+            ) from error

@@ -1,0 +1,148 @@
+"""A supernode's routing table: links to a few supernodes from each bucket."""
+
+from collections.abc import Callable
+
+from overlay_agent.links.paths import Paths
+from overlay_agent.links.peer import Peer
+from overlay_agent.links.requests import Requests
+from overlay_agent.net.seam import Host, Timer
+from overlay_agent.overlay.dialer import Dialer
+from overlay_agent.overlay.gateways import Gateways
+from overlay_agent.overlay.key_router import KeyRouter
+from overlay_agent.overlay.own_record import OwnRecord
+from overlay_agent.signals import Signal, Soon
+from peers.contact_book import ContactBook
+from peers.record import Record
+from peers.routing import BUCKET_SIZE, bucket, table_for
+from peers.wire.codec import ID_BYTES, NodeId
+from peers.wire.overlay import Introduce, Survey, Surveyed
+
+HOLD = "neighbour"
+FIRST_REFRESH_S = 2.0
+MAX_REFRESH_S = 45.0
+# Losing this share of the neighbours within the time is a disaster or a partition, not churn.
+MASS_LOSS_SHARE = 0.2
+MASS_LOSS_S = 20.0
+
+
+class Neighbours:
+    def __init__(
+        self,
+        host: Host,
+        own: OwnRecord,
+        paths: Paths,
+        gateways: Gateways,
+        book: ContactBook,
+        dialer: Dialer,
+        requests: Requests,
+        router: KeyRouter,
+        note_load: Callable[[int], None],
+    ) -> None:
+        self._host = host
+        self._own = own
+        self._paths = paths
+        self._gateways = gateways
+        self._book = book
+        self._dialer = dialer
+        self._requests = requests
+        self._router = router
+        self._note_load = note_load
+        self._losses: list[float] = []
+        self._timer: Timer | None = None
+        self._interval = FIRST_REFRESH_S
+        self._rounds = 0
+        self.tend = Soon(host.clock, 0.05, self._tend)
+        self.mass_loss: Signal[[]] = Signal()
+        own.changed.connect(self._on_own_record)
+        gateways.added.connect(self._on_added)
+        gateways.removed.connect(self._on_removed)
+
+    def _on_own_record(self, before: Record) -> None:
+        if self._own.is_supernode and not before.supernode:
+            self._interval, self._rounds = FIRST_REFRESH_S, 0
+            self._refresh()
+        elif before.supernode and not self._own.is_supernode:
+            for peer in self._gateways:
+                peer.holds.discard(HOLD)
+
+    def _refresh(self) -> None:
+        """Asks in turn about our own surroundings and about one bucket's."""
+        if self._timer:
+            self._timer.cancel()
+        if not self._own.is_supernode:
+            return
+        self._timer = self._host.clock.call_later(
+            self._interval * self._host.rng.uniform(0.8, 1.2), self._refresh
+        )
+        self._interval = min(MAX_REFRESH_S, 2 * self._interval)
+        self._rounds += 1
+        own = self._own.id
+        if self._rounds % 2 or not self._gateways:
+            self._survey(own)
+        else:
+            nearest = min(bucket(own, each) for each in self._gateways.ids())
+            flip = 1 << self._host.rng.randrange(nearest - 1, 8 * ID_BYTES)
+            self._survey(NodeId((int.from_bytes(own) ^ flip).to_bytes(ID_BYTES)))
+
+    def _survey(self, key: NodeId) -> None:
+        def learn(found: Surveyed | None) -> None:
+            if found:
+                self._note_load(found.clients)
+                for contact in (found.supernode, *found.contacts):
+                    self._book.hear_of(contact)
+            self.tend()
+
+        self._router.call(Survey(key, contacts=BUCKET_SIZE, origin=self._own.id), Surveyed, learn)
+
+    def _tend(self) -> None:
+        """Holds the links that belong in the table, and opens those that are missing."""
+        if not self._own.is_supernode:
+            return
+        ready = {each.id: each for each in self._book.ready(self._host.clock.now())}
+        linked = self._gateways.ids()
+        wanted = table_for(self._own.id, dict.fromkeys([*linked, *ready]))
+        # A link is let go only once a better one is up.
+        held = set(table_for(self._own.id, linked))
+        for peer in self._gateways:
+            (peer.holds.add if peer.id in held else peer.holds.discard)(HOLD)
+        for each in wanted:
+            if each not in self._gateways and not self._dialer.is_dialing(each):
+                self._dialer.link(ready[each], self._on_dialed)
+
+    def _on_dialed(self, peer: Peer | None) -> None:
+        if peer and peer.id not in self._gateways:
+            self._book.failed(peer.id, self._host.clock.now())
+        self.tend()
+
+    def _on_added(self, new: Peer) -> None:
+        if not self._own.is_supernode:
+            return
+        self.tend()
+        own = self._own.id
+        index = bucket(own, new.id)
+        others = [peer for peer in self._gateways if peer is not new]
+        if all(bucket(own, peer.id) != index for peer in others):
+            # The same bucket of each nearer neighbour was empty too, and routes would end there.
+            for peer in others:
+                if bucket(own, peer.id) < index:
+                    self._requests.tell(peer, Introduce(new.record.contact))
+            self._survey(new.id)
+
+    def _on_removed(self, peer: Peer) -> None:
+        held = HOLD in peer.holds
+        peer.holds.discard(HOLD)
+        if not self._own.is_supernode:
+            return
+        now = self._host.clock.now()
+        self._book.failed(peer.id, now)
+        if held:
+            self._survey(peer.id)
+            # Soon enough to find a neighbour that only restarted.
+            self._host.clock.call_later(3.0, self.tend)
+        if not peer.closed:
+            self._losses = [at for at in self._losses if now - at < MASS_LOSS_S] + [now]
+            if len(self._losses) >= MASS_LOSS_SHARE * (len(self._gateways) + len(self._losses)):
+                for other in self._gateways:
+                    if other.path and now > other.path.trusted_until:
+                        self._paths.check(other, other.path)
+                self.mass_loss.emit()

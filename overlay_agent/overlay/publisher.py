@@ -1,0 +1,97 @@
+"""Keeping this node's record current: in the overlay's store, and with its peers."""
+
+from collections.abc import Callable
+
+from overlay_agent.links.peer import Peer
+from overlay_agent.links.requests import Requests
+from overlay_agent.links.table import PeerTable
+from overlay_agent.net.seam import Host, Timer
+from overlay_agent.overlay.key_router import KeyRouter
+from overlay_agent.overlay.own_record import OwnRecord
+from overlay_agent.signals import Soon
+from peers.record import Record
+from peers.record_store import keys_of
+from peers.wire.general import Ok, RecordChanged
+from peers.wire.overlay import Publish
+
+REPUBLISH_S = 300.0
+RETRY_S = 2.0
+# A joining client finds its second home within this, and so publishes once.
+SETTLE_S = 0.25
+# Time for the routing tables to mend after many supernodes were lost.
+MENDING_S = 4.0
+
+
+class Publisher:
+    def __init__(
+        self,
+        host: Host,
+        own: OwnRecord,
+        peers: PeerTable,
+        requests: Requests,
+        router: KeyRouter,
+        clients: Callable[[], list[Peer]],
+    ) -> None:
+        self._host = host
+        self._own = own
+        self._peers = peers
+        self._requests = requests
+        self._router = router
+        self._clients = clients
+        self._timer: Timer | None = None
+        self.published = False
+        # Every copy of a record may have gone, and its owner cannot know.
+        self.restore = Soon(host.clock, MENDING_S, self._restore)
+        self._announce_soon = Soon(host.clock, SETTLE_S, self.announce)
+        own.changed.connect(self._on_own_record)
+        peers.admitted.connect(lambda peer, arrival: self._catch_up(peer, arrival.own_seq))
+        requests.serve(RecordChanged, lambda peer, news: peers.update_record(peer, Record.open(news.record)))
+
+    def _on_own_record(self, before: Record) -> None:
+        if before.supernode != self._own.is_supernode:
+            self._tell_peers()
+        self._announce_soon()
+
+    def _catch_up(self, peer: Peer, seq: int) -> None:
+        """The record may have changed while the handshake was under way."""
+        peer.told_seq = seq
+        if seq != self._own.record.seq:
+            self._announce_soon()
+
+    def announce(self) -> None:
+        self._tell_peers()
+        self._publish()
+
+    def _tell_peers(self) -> None:
+        record = self._own.record
+        for peer in self._peers:
+            if peer.told_seq != record.seq:
+                peer.told_seq = record.seq
+                self._requests.tell(peer, RecordChanged(record.signed))
+
+    def _publish(self) -> None:
+        record = self._own.record
+        self._publish_in(REPUBLISH_S * self._host.rng.uniform(0.9, 1.0))
+        missing = 2
+
+        def done(reply: Ok | None) -> None:
+            nonlocal missing
+            if reply is None:
+                self._publish_in(RETRY_S)
+            elif not (missing := missing - 1):
+                self.published = True
+
+        if record.relays:
+            for key in keys_of(record):
+                self._router.call(Publish(key, record.signed), Ok, done)
+
+    def _publish_in(self, delay: float) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._host.clock.call_later(delay, self._publish)
+
+    def _restore(self) -> None:
+        self._publish()
+        for client in self._clients():
+            for key in keys_of(client.record):
+                self._router.call(Publish(key, client.record.signed), Ok, lambda reply: None)

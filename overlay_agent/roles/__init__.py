@@ -1,0 +1,1 @@
+"""Measuring whether strangers can reach this node, and taking the role that follows."""

@@ -1,0 +1,137 @@
+"""Dial-backs: a member sends a token to an advertised address from a fresh socket."""
+
+from functools import partial
+
+import trio
+from attrs import Factory, define, frozen
+
+from overlay_agent.links.links import Links
+from overlay_agent.links.requests import Requests, Respond
+from overlay_agent.links.sockets import Sockets
+from overlay_agent.links.table import PeerTable
+from overlay_agent.net.seam import Host, Sent, UdpSocket
+from overlay_agent.overlay.key_router import KeyRouter
+from peers.bounded import TokenBucket
+from peers.identity import Identity, id_of, verify
+from peers.packets import DIAL_BACK
+from peers.wire.codec import ID_BYTES, NodeId
+from peers.wire.general import Refused
+from peers.wire.overlay import Member
+from peers.wire.roles import DIALED_CONTEXT, DialBack, Dialed
+from planner.address import Address, Family
+
+# Three copies: plain loss of 10% then fakes one failure in a thousand.
+COPIES = 3
+COPY_GAP_S = 0.08
+# How long the token may lag behind the voter's word that it was sent.
+LAG_S = 0.6
+# Each dial-back takes a mapping in the voter's NAT.
+DIALS_PER_S = 2.0
+DIAL_BURST = 20
+
+
+@frozen
+class Outcome:
+    arrived: bool
+    source_ip: str
+    # The main socket had never sent to that IP address.
+    from_stranger: bool = False
+
+
+@define
+class _Expected:
+    family: Family
+    arrived: trio.Event = Factory(trio.Event)
+    outcome: Outcome | None = None
+
+
+class DialBacks:
+    def __init__(
+        self,
+        host: Host,
+        identity: Identity,
+        sockets: Sockets,
+        peers: PeerTable,
+        links: Links,
+        requests: Requests,
+        router: KeyRouter,
+    ) -> None:
+        self._host = host
+        self._identity = identity
+        self._sockets = sockets
+        self._peers = peers
+        self._requests = requests
+        self._router = router
+        self._expected: dict[bytes, _Expected] = {}
+        self._budget = TokenBucket(DIALS_PER_S, DIAL_BURST)
+        router.serve(
+            DialBack, Dialed, self._on_request, stops_here=lambda request: request.voter == identity.id
+        )
+        links.dialed_back.connect(self._on_token)
+
+    async def ask(self, voter: Member, address: Address) -> Outcome | None:
+        """None if the voter did not try, which says nothing about us."""
+        token = NodeId(self._host.rng.randbytes(ID_BYTES))
+        request = DialBack(voter.home, voter.id, address, token)
+        expected = self._expected[token] = _Expected(address.family)
+        try:
+            word = await self._router.ask(request, Dialed)
+            if word and not expected.outcome:
+                with trio.move_on_after(LAG_S):
+                    await expected.arrived.wait()
+        finally:
+            del self._expected[token]
+        if expected.arrived.is_set():
+            return expected.outcome
+        if (
+            word
+            and id_of(word.key) == voter.id
+            and verify(word.key, DIALED_CONTEXT, request.statement, word.signature)
+        ):
+            return Outcome(False, voter.seen.ip)
+        return None
+
+    def _on_token(self, token: bytes, source: Address) -> None:
+        expected = self._expected.get(token)
+        if expected and not expected.arrived.is_set() and source.family == expected.family:
+            contacted = self._sockets.main[source.family].contacted
+            if source not in contacted:
+                expected.outcome = Outcome(True, source.ip, all(each.ip != source.ip for each in contacted))
+            expected.arrived.set()
+
+    def _on_request(self, request: DialBack, respond: Respond) -> None:
+        if request.voter == self._identity.id:
+            self._dial(request, respond)
+        elif (client := self._peers.get(request.voter)) and client.linked:
+
+            def reply(word: object) -> None:
+                respond(word if isinstance(word, Dialed) else Refused("the voter did not dial"))
+
+            self._requests.call(client, request, Dialed, reply, 2.0, linked=True)
+        else:
+            respond(Refused("the voter is not here"))
+
+    def _dial(self, request: DialBack, respond: Respond) -> None:
+        main = self._sockets.towards(request.address)
+        if main is None or not self._budget.take(self._host.clock.now()):
+            respond(Refused("it cannot dial that address now"))
+            return
+        try:
+            socket = self._host.network.open_udp(Address(main.local.ip, 0), lambda data, source: None)
+        except OSError:
+            respond(Refused("it has no socket to spare"))
+        else:
+            self._send_copies(socket, request, respond, COPIES)
+
+    def _send_copies(self, socket: UdpSocket, request: DialBack, respond: Respond, left: int) -> None:
+        sent = socket.send(bytes([DIAL_BACK]) + request.token, request.address) is Sent.OK
+        if sent and left > 1:
+            self._host.clock.call_later(
+                COPY_GAP_S, partial(self._send_copies, socket, request, respond, left - 1)
+            )
+            return
+        socket.close()
+        if sent:
+            respond(Dialed(self._identity.key, self._identity.sign(DIALED_CONTEXT, request.statement)))
+        else:
+            respond(Refused("it cannot send to that address"))

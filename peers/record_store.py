@@ -1,0 +1,73 @@
+"""The records that a supernode keeps for others."""
+
+from collections.abc import Iterator
+
+from attrs import Factory, define
+
+from peers.record import Record, name_key
+from peers.wire.codec import NodeId
+
+# Owners publish again every five minutes.
+LIFETIME_S = 900.0
+MAX_KEYS = 8192
+# Enough to show that a name or a prefix is ambiguous.
+MAX_MATCHES = 4
+
+
+@define
+class Kept:
+    key: NodeId
+    record: Record
+    expires: float
+    # The supernodes known to have this very record.
+    holders: set[NodeId] = Factory(set)
+
+
+def keys_of(record: Record) -> tuple[NodeId, NodeId]:
+    return record.id, name_key(record.name)
+
+
+class RecordStore:
+    def __init__(self) -> None:
+        self._kept: dict[NodeId, dict[NodeId, Kept]] = {}
+
+    def __iter__(self) -> Iterator[Kept]:
+        return iter([kept for under in self._kept.values() for kept in under.values()])
+
+    def __len__(self) -> int:
+        return sum(map(len, self._kept.values()))
+
+    def known(self, key: NodeId, signed: bytes) -> Record | None:
+        """Saves checking a signature twice."""
+        return next((record for record in self.get(key) if record.signed == signed), None)
+
+    def put(self, key: NodeId, record: Record, expires: float) -> Kept | None:
+        """None if the record does not belong under that key, is outdated, or finds no room."""
+        if key not in keys_of(record) or (key not in self._kept and len(self._kept) >= MAX_KEYS):
+            return None
+        under = self._kept.setdefault(key, {})
+        kept = under.get(record.id)
+        if kept and kept.record.seq >= record.seq:
+            if kept.record.seq > record.seq:
+                return None
+            kept.expires = max(kept.expires, expires)
+            return kept
+        # The first to take a name cannot be pushed out by later ones.
+        if kept is None and len(under) >= MAX_MATCHES:
+            return None
+        kept = under[record.id] = Kept(key, record, expires)
+        return kept
+
+    def get(self, key: NodeId) -> list[Record]:
+        return [kept.record for kept in self._kept.get(key, {}).values()]
+
+    def with_prefix(self, prefix: str) -> list[Record]:
+        keys = [key for key in self._kept if key.hex().startswith(prefix)]
+        return [record for key in keys for record in self.get(key) if record.id == key][:MAX_MATCHES]
+
+    def remove(self, kept: Kept) -> None:
+        under = self._kept.get(kept.key, {})
+        if under.get(kept.record.id) is kept:
+            del under[kept.record.id]
+            if not under:
+                del self._kept[kept.key]
