@@ -22,10 +22,17 @@ class Reflection:
         # `mapped` gives another answer than before.
         self.updated: Signal[[]] = Signal()
         paths.observed.connect(self._on_observed)
+        paths.proved.connect(self._ask_if_unknown)
 
     def mapped(self, family: Family) -> Address | None:
         """What most peers see. Behind a symmetric NAT only its IP address means anything."""
         return self._mapped.get(family)
+
+    def _ask_if_unknown(self, peer: Peer, path: Path) -> None:
+        """Only a probe's reply tells our address, and a node that others call need never probe."""
+        known = self._mapped.get(path.remote.family)
+        if not path.tcp and (known is None or scope_of(known.ip) < scope_of(path.remote.ip)):
+            self._paths.check(peer, path)
 
     def _on_observed(self, peer: Peer, path: Path, before: Address | None) -> None:
         family = path.remote.family
