@@ -195,4 +195,5 @@ def _dispute(samples: Sequence[Sample]) -> str:
         return ""
     socket = max(_by_socket(samples), key=len)
     views = {each.witness: each.mapped for each in socket}
-    return "the servers disagree: " + ", ".join(f"{name} saw {mapped}" for name, mapped in views.items())
+    seen = ", ".join(f"{name} saw {mapped}" for name, mapped in views.items())
+    return f"the servers disagree ({seen}): one is wrong, or the NAT has an address for each"

@@ -1,9 +1,9 @@
 """Helping other members with their discovery: as the peer that they ask, or as that peer's partner."""
 
 from collections.abc import Callable, Mapping
-from ipaddress import ip_address, ip_network
 
 from overlay_agent.discovery.overlay_view import OverlayView, main_path
+from overlay_agent.discovery.servers import could_share_a_pool
 from overlay_agent.discovery.station import MAPPED_FRESH_S, Station
 from overlay_agent.errors import OverlayError, RefusedError
 from overlay_agent.links.peer import Path, Peer
@@ -28,8 +28,6 @@ MAX_REMEMBERED = 256  # partners, members waiting for one, targets, and STUN sou
 # covers a dozen members behind one NAT that start together.
 PACKET_BYTES = 100
 TARGET_BUDGET, TOTAL_BUDGET = (32, 192), (500, 2000)
-# A carrier's pool of addresses for one host lies within such a block.
-POOL_PREFIX = {Family.IPV4: 24, Family.IPV6: 64}
 
 
 class Helping:
@@ -159,10 +157,8 @@ class Helping:
     async def _on_knock(self, asker: Peer, knock: Knock) -> Knocked:
         to, family = knock.to, knock.to.family
         seen = self._path_to_asker(asker, family).remote.ip
-        if to.ip != seen:
-            pool = ip_network((seen, POOL_PREFIX[family]), strict=False)
-            if to.ip not in self._stun_sources or ip_address(to.ip) not in pool:
-                raise RefusedError("it has not seen us at that address")
+        if to.ip != seen and not (to.ip in self._stun_sources and could_share_a_pool(to.ip, seen)):
+            raise RefusedError("it has not seen us at that address")
         datagram = encode(
             Message(transaction=knock.transaction, kind=MessageClass.SUCCESS, xor_mapped_address=to)
         )

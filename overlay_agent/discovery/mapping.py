@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from attrs import evolve
 
-from overlay_agent.discovery.servers import Server
+from overlay_agent.discovery.servers import Server, could_share_a_pool
 from overlay_agent.discovery.transactions import TRIES, Client, Transaction
 from peers.stun import Change
 from planner.address import Address
@@ -40,8 +40,13 @@ class MappingTest:
     def add(self, server: Server, transaction: Transaction) -> Address | None:
         mapped = transaction.reply.mapped if transaction.reply else None
         if mapped:
-            to = transaction.to
-            sample = Sample(transaction.socket.local, to, mapped, transaction.started, server.witness(to))
+            to = vouching = transaction.to
+            # Between two members, neighbouring addresses are far likelier a pool than a false report.
+            if server.pair and self.samples and could_share_a_pool(mapped.ip, self.samples[0].mapped.ip):
+                vouching = server.primary
+            sample = Sample(
+                transaction.socket.local, to, mapped, transaction.started, server.witness(vouching)
+            )
             insort(self.samples, sample, key=lambda each: each.time)
         return mapped
 

@@ -1,14 +1,21 @@
 """What discovery is run against: a dedicated server, or two peers that stand in for one."""
 
+from ipaddress import ip_address, ip_network
 from typing import Protocol
 
 from attrs import evolve, frozen
 
 from peers.scope import scope_of
 from peers.stun import Change
-from planner.address import Address
+from planner.address import Address, Family
 
 NO_OTHER_ADDRESS = "names no second address (OTHER-ADDRESS)"
+# The addresses that a carrier's NAT gives one host are taken to lie within such a block.
+POOL_PREFIX = {Family.IPV4: 16, Family.IPV6: 48}
+
+
+def could_share_a_pool(ip: str, other: str) -> bool:
+    return ip == other or ip_address(ip) in ip_network((other, POOL_PREFIX[Family.of(other)]), strict=False)
 
 
 class Pair(Protocol):

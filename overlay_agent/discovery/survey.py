@@ -121,13 +121,16 @@ class Survey:
         heard = False
         for index, server in enumerate(self._servers):
             reply = asked[index].reply if index in asked else None
-            heard = heard or reply is not None
+            badly_signed = index in asked and asked[index].badly_signed
+            heard = heard or reply is not None or badly_signed
             if reply and reply.mapped:
                 if not server.pair:
                     server = server.with_other_address(reply.message.other)
                 if reply.source != server.primary:
                     server = Server(primary=server.primary, lacks=f"answers from {reply.source}")
                 self.greetings.append(Greeting(server, asked[index], reply, reply.mapped))
+            elif badly_signed:
+                self.notes.append(f"{server} answered without a valid MESSAGE-INTEGRITY")
             else:
                 self.notes.append(f"{server} {self._complaint(reply)}")
         self.greetings.sort(key=lambda greeting: -len(greeting.server.probe_plan))

@@ -122,6 +122,7 @@ class Transaction:
         self.started = client.host.clock.now()
         self.sent = self.answers = 0
         self.reply: Reply | None = None
+        self.badly_signed = False
         self.sources: list[Address] = []
         self._over = trio.Event()
         self._timer: Timer | None = None
@@ -300,6 +301,8 @@ class Client:
         if transaction.login is None or transaction.login.accepts(data, message):
             self.note(False, local, source, data)
             transaction.take(Reply(message, source, local))
+        else:
+            transaction.badly_signed = True
 
     def _remember(self, socket: ProbeSocket, to: Address, filler: int, fields: dict[str, Any]) -> Transaction:
         request = Message(transaction=self.host.rng.randbytes(12), **fields)
