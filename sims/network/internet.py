@@ -6,9 +6,9 @@ from itertools import count
 from random import Random
 from socket import inet_aton
 
-import trio
 from attrs import frozen
 
+from overlay_agent.background import open_background
 from overlay_agent.net.seam import Host, SrvRecord
 from planner.address import Address
 from planner.errors import InputError
@@ -232,16 +232,6 @@ def _rewrite(data: bytes, old: Address, new: Address) -> bytes:
 async def open_internet(seed: int = 0, conditions: Conditions | None = None) -> AsyncIterator[Internet]:
     """Works under any Trio clock, and fastest under a MockClock that jumps."""
     internet = Internet(seed, conditions or Conditions())
-    try:
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(internet.scheduler.pump)
-            yield internet
-            nursery.cancel_scope.cancel()
-    except BaseExceptionGroup as group:
-        # The pump is no business of the caller's, who should see an error as it was raised.
-        if len(group.exceptions) > 1:
-            raise
-        error = group.exceptions[0]
-    else:
-        return
-    raise error
+    async with open_background() as nursery:
+        nursery.start_soon(internet.scheduler.pump)
+        yield internet

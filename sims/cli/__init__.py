@@ -1,0 +1,1 @@
+"""The commands that `sims` adds to the command line."""

@@ -1,0 +1,1 @@
+"""What to simulate: scenarios, their files, and the sites that a population stands for."""

@@ -1,0 +1,1 @@
+"""Runs a scenario with real nodes, and scores them against the truth."""

@@ -1,0 +1,67 @@
+"""What must hold whatever goes wrong on the network."""
+
+from sims.overlay import Member, Overlay
+from sims.world.state_size import table_sizes
+from sims.world.traffic import SentMessage, Told
+from sims.world.truth import can_serve
+
+# A supernode is meant to step down within two minutes; a fault of the network may delay it by another.
+LASTING_UNFIT_S = 180.0
+# Longer than a node ever tries to deliver one message.
+MAX_SILENCE_S = 170.0
+# No table of a node may hold more than this much, plus this much for each peer and each message of its own.
+TABLE_BASE, TABLE_PER_PEER, TABLE_PER_MESSAGE = 256, 16, 2
+
+
+class Invariants:
+    def __init__(self, overlay: Overlay, messages: list[SentMessage]) -> None:
+        self._overlay = overlay
+        self._messages = messages
+        self._unfit_since: dict[Member, float] = {}
+        self._lasting: dict[Member, str] = {}
+
+    def sample(self) -> None:
+        now = self._overlay.elapsed
+        supernodes = [member for member in self._overlay.running if member.is_supernode]
+        unfit = [member for member in supernodes if not can_serve(member.machine)]
+        # The last supernodes rightly stay: there is no one to hand over to.
+        if len(unfit) == len(supernodes):
+            unfit = []
+        self._unfit_since = {member: self._unfit_since.get(member, now) for member in unfit}
+        for member, since in self._unfit_since.items():
+            if now - since > LASTING_UNFIT_S:
+                self._lasting[member] = (
+                    f"{member.name} was an unfit supernode from {since:.0f} s to {now:.0f} s."
+                )
+
+    def broken(self) -> list[str]:
+        """A sentence for each breach."""
+        found = [
+            f"The message from {each.sender.name} to {each.receiver.name} at {each.began:.1f} s {fault}."
+            for each in self._messages
+            if (fault := self._fault_of(each))
+        ]
+        return found + list(self._lasting.values()) + self._overgrown()
+
+    def _fault_of(self, message: SentMessage) -> str | None:
+        if message.arrivals > 1:
+            return f"arrived {message.arrivals} times"
+        if message.corrupted:
+            return "arrived changed, or at another peer"
+        if message.told is Told.ACKNOWLEDGED and not message.arrivals:
+            return "was acknowledged, yet lost"
+        deadline = message.began + MAX_SILENCE_S
+        waited = deadline < self._overlay.elapsed and message.sender.ran(message.began, deadline)
+        return "was never settled" if message.told is Told.NOTHING and waited else None
+
+    def _overgrown(self) -> list[str]:
+        found = []
+        for member in self._overlay.running:
+            own = sum(member in (each.sender, each.receiver) for each in self._messages)
+            bound = TABLE_BASE + TABLE_PER_PEER * len(self._overlay.members) + TABLE_PER_MESSAGE * own
+            found += [
+                f"{member.name} holds {size:,} entries in {table}; the bound is {bound:,}."
+                for table, size in table_sizes(member.node).items()
+                if size > bound
+            ]
+        return found
