@@ -65,7 +65,7 @@ class Punch:
             self._target = offer
 
     async def perform(self, step: Step) -> None:
-        if self._heard_on:
+        if self._is_settled():
             # The peer has got through. Another socket or offer could only lead it astray.
             return
         match step.action:
@@ -95,7 +95,7 @@ class Punch:
 
     def heard(self, carrier: Carrier, source: Address) -> None:
         """The first socket that the peer reaches is the only one that answers, so both ends agree on it."""
-        if self._heard_on or carrier not in self._carriers():
+        if carrier is self._heard_on or carrier not in self._carriers():
             return
         self._heard_on = carrier
         if len(self._sockets) > 1:
@@ -205,7 +205,7 @@ class Punch:
         if not self._reserved:
             await self._means.give_way()
         # Once the peer is heard, all sockets but one are closed, and what is left of a burst is pointless.
-        flows = ((carrier, target) for carrier in carriers for target in targets if not self._heard_on)
+        flows = ((carrier, target) for carrier in carriers for target in targets if not self._is_settled())
         ttl = (step.ttl or self._means.standing.priming_ttl) if step.action is Action.PRIME else None
         if len(carriers) > 1:
             self._primed_many_with = ttl
@@ -248,6 +248,10 @@ class Punch:
         except SetbackError:
             self._means.unanswered += 1
             raise
+
+    def _is_settled(self) -> bool:
+        """The main socket does not count: what it hears may be left over from another round, and one-way."""
+        return self._heard_on is not None and self._heard_on in self._sockets
 
     def _carriers(self) -> Sequence[Carrier]:
         return self._sockets or [self._means.sockets.main[self._family]]
