@@ -95,9 +95,9 @@ async def test_no_single_loss_changes_the_verdict(autojump_clock, nat):
 
 @pytest.mark.parametrize("loss", [0.1, 0.4])
 async def test_bad_weather_gives_the_truth_or_unknown(autojump_clock, loss):
-    async with open_internet(2, Conditions(loss=loss, duplication=0.05, reordering=0.1)) as net:
-        async with our_server(net) as server:
-            profiles = [(nat, (await check(net.host(nat), server)).profile) for nat in TAKEDA * 5]
+    weather = Conditions(loss=loss, duplication=0.05, reordering=0.1)
+    async with open_internet(2, weather) as net, our_server(net) as server:
+        profiles = [(nat, (await check(net.host(nat), server)).profile) for nat in TAKEDA * 5]
     for nat, profile in profiles:
         assert profile.type in (nat, NatType.UNKNOWN)
         assert profile.type == nat or (loss > 0.1 and profile.unknown)
