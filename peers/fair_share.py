@@ -17,16 +17,14 @@ class FairShare:
         self._senders_before = 1
 
     def admit(self, sender: bytes, size: int, now: float) -> bool:
-        """A sender over its share gets only what the others leave unused."""
+        """The more of its share a sender has used, the more it must leave in the bucket for others."""
         if now >= self._round_ends:
             self._senders_before = max(1, len(self._used))
             self._used, self._round_ends = {}, now + self._round_s
         burst = self._bucket.burst
         used = self._used.setdefault(sender, 0)
-        if used >= burst / max(self._senders_before, len(self._used)):
-            reserve = burst / 2 if size > SMALL_BYTES else burst / 4
-        else:
-            reserve = burst / 8 if size > SMALL_BYTES else 0
+        share = burst / max(self._senders_before, len(self._used))
+        reserve = min(1.0, used / share) * burst / 2 + (burst / 8 if size > SMALL_BYTES else 0)
         if not self._bucket.take(now, size, reserve):
             return False
         self._used[sender] = used + size
