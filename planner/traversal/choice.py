@@ -20,6 +20,8 @@ _SHARE_OF_CONES = 0.8
 _CHANCE_AFTER_SILENCE = 0.7
 # About a quarter of NATs hairpin.
 _SHARE_THAT_HAIRPIN = 0.25
+# One to the local addresses, and two through the NAT.
+_ROUNDS_TO_RULE_OUT_HAIRPIN = 3
 
 
 class _NoWayError(Exception):
@@ -86,16 +88,23 @@ def _choose(
     shared = behind_one_nat(sender.profile, receiver.profile)
     if shared and Technique.LOCAL not in tried:
         return techniques.local(sender, receiver)
-    if shared and False in (sender.profile.hairpin, receiver.profile.hairpin):
-        raise _NoWayError(
-            Obstacle.NO_HAIRPIN,
-            "The local addresses did not answer, and the shared NAT does not loop packets back (no hairpin).",
-        )
+    if shared:
+        _check_hairpin((sender.profile.hairpin, receiver.profile.hairpin), failures)
     hosts = [(receiver, sender)] * receiving.advertised + [(sender, receiver)] * sending.advertised
     if untried := hosts[tried.count(Technique.ADVERTISED) :]:
         return techniques.advertised(*untried[0])
     retry = any(failure.technique not in (Technique.LOCAL, Technique.ADVERTISED) for failure in failures)
     return _without_prediction(sender, receiver, retry) or _class_iv(sender, receiver, retry)
+
+
+def _check_hairpin(hairpins: tuple[bool | None, ...], failures: Sequence[Failure]) -> None:
+    silent = sum(failure.finding is Finding.NO_REPLY for failure in failures)
+    if False in hairpins or (True not in hairpins and silent >= _ROUNDS_TO_RULE_OUT_HAIRPIN):
+        does = "does not" if False in hairpins else "does not seem to"
+        raise _NoWayError(
+            Obstacle.NO_HAIRPIN,
+            f"The local addresses did not answer, and the shared NAT {does} loop packets back (no hairpin).",
+        )
 
 
 def _without_prediction(sender: Belief, receiver: Belief, retry: bool) -> Script | None:
