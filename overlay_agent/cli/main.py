@@ -25,13 +25,14 @@ _SECTIONS = {
         "peers": "List known peers, and the path to each.",
         "block": "Refuse all traffic with a peer.",
         "unblock": "Accept a blocked peer again.",
+        "forget": "Let a name pass to a peer's new key.",
         "change-secret": "Replace the overlay's secret, which voids its tickets.",
     },
     "Talk to peers": {
         "ping": "Measure round trips to a peer, and show their path.",
         "send": "Send a message, and wait until the peer has it.",
         "recv": "Print messages, starting with those waiting.",
-        "forward": "Join a local TCP port to a peer's service.",
+        "forward": "Join a local port to a peer's service.",
         "pipe": "Join standard input and output to a peer's service.",
     },
     "Understand NATs and decisions": {

@@ -2,6 +2,7 @@
 
 import json
 import socket
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,9 @@ from typing import Any
 from overlay_agent.control import protocol
 from overlay_agent.errors import OverlayError
 
+# How long `ticket`, `send` and the like wait for a node that a script has only just started.
+START_PATIENCE_S = 5.0
+_POLL_S = 0.05
 _READ_BYTES = 2**16
 _GREETING_TIMEOUT_S = 15.0  # a busy node answers far sooner; a suspended one never does
 
@@ -90,3 +94,15 @@ def ask(state: Path, operation: str, /, **arguments: Any) -> Any:
     """The one reply of a simple operation."""
     with call(state, operation, **arguments) as connection:
         return connection.reply()
+
+
+def wait_for_node(state: Path, patience_s: float = START_PATIENCE_S) -> None:
+    deadline = time.monotonic() + patience_s
+    while True:
+        try:
+            with call(state, "hello"):
+                return
+        except NoNodeError:
+            if time.monotonic() >= deadline:
+                raise
+        time.sleep(_POLL_S)

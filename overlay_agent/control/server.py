@@ -125,7 +125,7 @@ def _describe(error: Exception) -> dict[str, Any]:
 
 
 @contextmanager
-def listen(state: Path) -> Iterator[trio.SocketListener]:
+def _listen(state: Path) -> Iterator[trio.SocketListener]:
     """Binds the folder's socket. The caller holds the folder's lock, so any old socket is stale."""
     file = state / protocol.SOCKET_NAME
     with socket.socket(socket.AF_UNIX) as unix:
@@ -147,7 +147,12 @@ def listen(state: Path) -> Iterator[trio.SocketListener]:
                 file.unlink()
 
 
-async def serve(listener: trio.SocketListener, node: "Node", operations: Mapping[str, Operation]) -> None:
+async def serve(
+    state: Path,
+    node: "Node",
+    operations: Mapping[str, Operation],
+    task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
+) -> None:
     """Answers commands until cancelled."""
     calls = trio.CapacityLimiter(_MAX_CALLS)
 
@@ -162,4 +167,6 @@ async def serve(listener: trio.SocketListener, node: "Node", operations: Mapping
             with suppress(*_HUNG_UP):
                 await stream.send_all(protocol.encode(_describe(busy)))
 
-    await trio.serve_listeners(answer, [listener])
+    with _listen(state) as listener:
+        task_status.started()
+        await trio.serve_listeners(answer, [listener])

@@ -1,5 +1,6 @@
 """An inbox that survives a crash. Waits for the disk happen in a worker thread, off the packet path."""
 
+import logging
 import sqlite3
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,6 +14,8 @@ from overlay_agent.storage.limits import InboxLimits
 from overlay_agent.storage.seam import Message, Stored
 
 T = TypeVar("T")
+
+_logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _SCHEMA = f"""
@@ -95,7 +98,10 @@ class SqliteInbox:
         except (sqlite3.Error, OSError) as error:
             self.close()
             fix = "move it aside" if type(error) is sqlite3.DatabaseError else "check its disk"
-            self.problem = f"The inbox {self._path} cannot be used ({error}), so messages are refused; {fix}."
+            problem = f"The inbox {self._path} cannot be used ({error}), so messages are refused; {fix}."
+            if self.problem is None:
+                _logger.warning(problem)
+            self.problem = problem
             raise OSError(self.problem) from error
         self.problem = None
         return result

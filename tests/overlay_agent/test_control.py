@@ -45,11 +45,10 @@ async def cancelled(state, nursery):
     """Serves the operations above, and gives the event that `wait` sets as it ends."""
     event = trio.Event()
     (state / protocol.SOCKET_NAME).touch()  # as a killed node leaves it
-    with server.listen(state) as listener:
-        operations = {operation.__name__: operation for operation in (count, fail, wait, shout)}
-        nursery.start_soon(server.serve, listener, event, operations)
-        yield event
-        nursery.cancel_scope.cancel()
+    await nursery.start(
+        server.serve, state, event, {each.__name__: each for each in (count, fail, wait, shout)}
+    )
+    return event
 
 
 async def ask(state, operation, **arguments):

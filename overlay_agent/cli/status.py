@@ -1,0 +1,90 @@
+"""`overlay-agent status`."""
+
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+from overlay_agent.cli.common import DURATION, SHORT_ID, format_table, json_option, print_json, state_option
+from overlay_agent.control import client
+from overlay_agent.errors import OverlayError
+from peers.durations import format_duration
+
+WATCH_INTERVAL_S = 1.0
+
+
+@click.command("status")
+@click.option("--watch", is_flag=True, help="Keep it up to date. In a pipe, print it again when it changes.")
+@click.option(
+    "--wait", type=DURATION, metavar="D", help="First wait this long for the node to start and join."
+)
+@state_option
+@json_option
+def command(state: Path, watch: bool, wait: float | None, as_json: bool) -> None:
+    """Show the node's role, NAT and evidence."""
+    deadline = time.monotonic() + (wait or 0)
+    if wait:
+        client.wait_for_node(state, wait)
+    status = client.ask(state, "status", wait_s=max(0.0, deadline - time.monotonic()))
+    redraws = watch and not as_json and sys.stdout.isatty()
+    _print(status, as_json, redraws)
+    if wait is not None and not status["joined"]:
+        raise OverlayError(f"The node has not joined within {format_duration(wait)}; its output may say why.")
+    while watch:
+        time.sleep(WATCH_INTERVAL_S)
+        before, status = status, client.ask(state, "status")
+        if redraws or status | {"uptime_s": 0} != before | {"uptime_s": 0}:
+            if not as_json:
+                click.echo()
+            _print(status, as_json, redraws)
+
+
+def _print(status: dict[str, Any], as_json: bool, redraws: bool) -> None:
+    if redraws:
+        click.clear()
+    if as_json:
+        print_json(status)
+    else:
+        click.echo(format_table(_rows(status)))
+
+
+def _rows(status: dict[str, Any]) -> list[tuple[str, str]]:
+    direct, homes = status["direct"], status["homes"]
+    rows = [
+        ("Node", f"{status['name']}, id {status['id']}"),
+        ("Running", f"for {format_duration(status['uptime_s'])}, on {' and '.join(status['listen'])}"),
+        (
+            "Overlay",
+            f"{'joined' if status['joined'] else 'not joined'}; peers in a session: {status['peers']}",
+        ),
+        ("Role", status["role"] + " (provisional)" * status["provisional"]),
+        ("", status["reason"]),
+        *_nat_rows(status["nat"]),
+    ]
+    if direct["attempts"]:
+        rows.append(("Evidence", f"{direct['successes']} of {direct['attempts']} direct attempts arrived"))
+    if status["role"] == "supernode":
+        rows.append(("Clients", str(status["clients"])))
+    else:
+        rows.append(("Homes", ", ".join(home[:SHORT_ID] for home in homes) or "none"))
+    if status["stun"]:
+        rows.append(("STUN", f"answers on {status['stun']}"))
+    if status["metrics"]:
+        rows.append(("Metrics", f"http://{status['metrics']}/metrics"))
+    rows.append(("Inbox", f"{status['inbox']:,} waiting" if status["inbox"] else "empty"))
+    if status["malformed"]:
+        rows.append(("Malformed", f"{status['malformed']:,} dropped"))
+    return rows + [("Problem", problem) for problem in status["problems"]]
+
+
+def _nat_rows(nat: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = [("NAT", nat["type"] + (f", seen at {nat['mapped']}" if nat["mapped"] else ""))]
+    keys = ("mapping", "filtering", "allocation", "delta") if nat["nat"] else ("filtering",)
+    if known := [f"{key} {nat[key]}" for key in keys if nat[key] not in (None, "unknown")]:
+        rows.append(("", ", ".join(known)))
+    for key in ("mapping", "filtering"):
+        if key in nat["unknown"]:
+            return [*rows, ("", f"The {key} is unknown: {nat['unknown'][key]}.")]
+    return rows
