@@ -187,9 +187,9 @@ def _print_timeline(reader: LogReader, query: Query, form: Format, limit: int | 
     periods = [
         period
         for period in role_periods(reader.rows(Query(kinds=(Kind.ROLE, Kind.NODE), nodes=query.nodes)))
-        if (query.until is None or period.row.time <= query.until)
+        if (query.until is None or period.start <= query.until)
         and (query.since is None or period.end is None or period.end >= query.since)
-        and (not query.outcomes or period.row.outcome in query.outcomes)
+        and (not query.outcomes or period.cause.outcome in query.outcomes)
     ]
     shown = periods if limit is None else periods[max(0, len(periods) - limit) :]
     print_timeline(form, shown, reader.timeframe(), nodes=several)

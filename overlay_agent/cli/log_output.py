@@ -94,23 +94,23 @@ def print_timeline(form: Format, periods: Sequence[Period], timeframe: Timeframe
             form,
             ["node", "node_id", "role", "start", "end", "attempts", "successes", "reason"],
             (
-                (row.node, row.node_id, row.outcome, row.time, each.end, *_tally(row), row.reason)
+                (row.node, row.node_id, each.role, each.start, each.end, *_tally(row), row.reason)
                 for each in periods
-                for row in [each.row]
+                for row in [each.cause]
             ),
         )
         return
     lines = []
-    for each in sorted(periods, key=lambda period: period.row.node):
-        attempts, successes = _tally(each.row)
+    for each in sorted(periods, key=lambda period: period.cause.node):
+        attempts, successes = _tally(each.cause)
         lines.append(
             [
-                each.row.node,
-                timeframe.show(each.row.time),
-                "ongoing" if each.end is None else format_duration(each.end - each.row.time),
-                each.row.outcome,
+                each.cause.node,
+                timeframe.show(each.start),
+                "ongoing" if each.end is None else format_duration(each.end - each.start),
+                each.role,
                 f"{successes} of {attempts}" if attempts else None,
-                each.row.reason,
+                each.cause.reason,
             ][0 if nodes else 1 :]
         )
     print_rows(form, ["NODE", "FROM", "FOR", "ROLE", "ARRIVED", "REASON"][0 if nodes else 1 :], lines)

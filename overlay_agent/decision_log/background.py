@@ -9,6 +9,7 @@ from pathlib import Path
 import trio
 from attrs import evolve
 
+from overlay_agent.background import open_background
 from overlay_agent.decision_log import files, schema
 from overlay_agent.decision_log.store import DEFAULT_MAX_BYTES, Store
 from overlay_agent.decisions import Decision, Kind
@@ -118,10 +119,9 @@ async def open_decision_log(
     """Enters at once whatever state the file is in, and writes what is left on the way out."""
     log = BackgroundLog(path, max_bytes, warn)
     try:
-        async with trio.open_nursery() as nursery:
+        async with open_background() as nursery:
             nursery.start_soon(log._keep_writing)
             yield log
-            nursery.cancel_scope.cancel()
     finally:
         await log._close()
 

@@ -93,12 +93,15 @@ class LogReader:
     def nodes(self, limit: int) -> list[Member]:
         return _distinct(member for file in self.files for member in file.nodes(limit))[:limit]
 
+    def members_with_prefix(self, prefix: str) -> list[Member]:
+        return _distinct(member for file in self.files for member in file.members_with_prefix(prefix))
+
     def find(self, typed: str) -> tuple[Member, ...]:
         """The members that a name, an id or an id's prefix stands for. Only a name stands for several."""
         typed = typed.strip()
         if not typed:
             raise InputError("A peer is given by its name, its id or the start of its id; this one is empty.")
-        by_id = _distinct(each for file in self.files for each in file.members_with_prefix(typed.lower()))
+        by_id = self.members_with_prefix(typed.lower())
         # A whole id wins, so that no peer can stand in for another by taking its id as a name.
         if whole := [each for each in by_id if each.id == typed.lower()]:
             return tuple(whole)

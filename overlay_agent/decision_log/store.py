@@ -21,7 +21,7 @@ _PRUNE_AT = 0.9
 _PRUNE_SHARE = 0.25
 _WAL_KEPT_BYTES = 4 * 1024 * 1024
 
-# `why` reads no further back than this many rows of one kind about one peer (or about the node).
+# `why` tells of this many rows of one kind about one peer, or about the node itself.
 ROWS_FOR_WHY = 12
 
 # First to go are the oldest rows that `why` would not read; then, if that is not enough, what it

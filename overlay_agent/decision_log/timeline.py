@@ -6,6 +6,7 @@ from attrs import evolve, frozen
 
 from overlay_agent.decision_log.query import Row
 from overlay_agent.decisions import Kind
+from planner.role import Role
 
 STOPPED = "stopped"
 STARTED = "started"
@@ -13,26 +14,36 @@ STARTED = "started"
 
 @frozen
 class Period:
-    """`row` began it. `end` is None while it lasts."""
+    """`role` may also be "stopped". `end` is None while it lasts."""
 
-    row: Row
+    role: str
+    start: float
+    cause: Row
     end: float | None = None
 
 
+def role_name(row: Row) -> str:
+    return f"provisional {row.outcome}" if row.evidence.get("provisional") else row.outcome
+
+
 def role_periods(rows: Iterable[Row]) -> list[Period]:
-    """Takes role and node rows, oldest first. The time for which a node was stopped is a period too."""
+    """Takes role and node rows, oldest first."""
     periods: list[Period] = []
-    current: dict[str, int] = {}
+    open_ones: dict[str, int] = {}
     for row in rows:
         if row.kind == Kind.NODE and row.outcome not in (STARTED, STOPPED):
             continue
-        open_one = current.get(row.node_id)
-        if open_one is not None:
-            if periods[open_one].row.outcome == row.outcome:
+        role = role_name(row)
+        if (number := open_ones.get(row.node_id)) is not None:
+            period = periods[number]
+            if period.role == role:
+                # Every node starts as a client before it knows anything; the real reason comes later.
+                if role == Role.CLIENT == period.cause.evidence.get("previous"):
+                    periods[number] = evolve(period, cause=row)
                 continue
-            periods[open_one] = evolve(periods[open_one], end=row.time)
-            del current[row.node_id]
+            periods[number] = evolve(period, end=row.time)
+            del open_ones[row.node_id]
         if row.outcome != STARTED:
-            current[row.node_id] = len(periods)
-            periods.append(Period(row))
+            open_ones[row.node_id] = len(periods)
+            periods.append(Period(role, row.time, row))
     return periods

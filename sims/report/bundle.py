@@ -34,7 +34,7 @@ def _asset(name: str) -> str:
 
 
 def _plotly() -> str:
-    from plotly.offline import get_plotlyjs
+    from plotly.offline import get_plotlyjs  # type: ignore[import-untyped,unused-ignore]
 
     return str(get_plotlyjs())
 

@@ -1,6 +1,9 @@
 // The overlay as a field of stars: each supernode, with the clients whose first home it is around it.
 
 const GOLDEN_ANGLE = Math.PI * (3 - Math.sqrt(5));
+const MOST_IN_A_RING = 8;
+// Among more nodes the lines to second homes would hide everything else.
+const MOST_WITH_SECOND_HOMES = 600;
 const NAT_COLOURS = {
   open: COLOURS.blue, firewall: COLOURS.brown, "full-cone": COLOURS.teal, "restricted-cone": COLOURS.green,
   "port-restricted-cone": COLOURS.grey, "symmetric-a": "#e6c229", "symmetric-b": "#b59a1b", "symmetric-c": COLOURS.orange,
@@ -20,35 +23,40 @@ function layOutOverlay() {
   if (homeless.length) groups.push([null, homeless]);
 
   const { clientWidth, clientHeight } = byId("overlay");
-  const radius = (members) => (members.length < 9 ? 1.9 : Math.sqrt(members.length + 2) * 0.75);
-  const side = (members) => 2 * radius(members) + 1.8;
-  const area = groups.reduce((sum, [, members]) => sum + side(members) ** 2, 0);
-  const width = Math.sqrt((area * clientWidth) / (clientHeight - 40));
-  const rows = [{ groups: [], width: 0, height: 0 }];
-  for (const group of groups) {
-    if (rows.at(-1).width >= width) rows.push({ groups: [], width: 0, height: 0 });
-    const row = rows.at(-1);
-    row.groups.push(group);
-    row.width += side(group[1]);
-    row.height = Math.max(row.height, side(group[1]));
-  }
-  let top = 0;
-  for (const row of rows) {
-    let left = -row.width / 2;
-    for (const [hub, members] of row.groups) {
-      const centre = { x: left + side(members) / 2, y: top - row.height / 2 };
-      if (hub) Object.assign(hub, centre);
-      members.forEach((node, index) => {
-        const ring = members.length < 9;
-        const angle = ring ? left + top + (2 * Math.PI * index) / members.length : GOLDEN_ANGLE * index;
-        const distance = ring ? radius(members) : 0.75 * Math.sqrt(index + 3);
-        Object.assign(node, { x: centre.x + distance * Math.cos(angle), y: centre.y + distance * Math.sin(angle) });
-      });
-      left += side(members);
+  const height = clientHeight - 40;
+  const circles = packCircles(groups.map(([, members]) => orbit(members, members.length - 1) + 1), clientWidth / height);
+  groups.forEach(([hub, members], number) => {
+    const { x, y } = circles[number];
+    if (hub) Object.assign(hub, { x, y });
+    members.forEach((node, index) => {
+      const angle = number + index * (members.length <= MOST_IN_A_RING ? (2 * Math.PI) / members.length : GOLDEN_ANGLE);
+      const distance = orbit(members, index);
+      Object.assign(node, { x: x + distance * Math.cos(angle), y: y + distance * Math.sin(angle) });
+    });
+  });
+  const extent = (side) => 2 * Math.max(...circles.map((circle) => Math.abs(circle[side]) + circle.radius));
+  return Math.min(18, clientWidth / extent("x"), height / extent("y"));
+}
+
+// How far from its supernode a client stands: a few in a ring, more like the seeds of a sunflower.
+function orbit(members, index) {
+  if (!members.length) return 0.5;
+  return members.length <= MOST_IN_A_RING ? 1.7 : 0.65 * Math.sqrt(index + 4);
+}
+
+// Walks outwards along a spiral, stretched to the page's shape, and puts each circle where it first fits.
+function packCircles(radii, stretch) {
+  const circles = [];
+  let turns = 0;
+  for (const radius of radii) {
+    for (;; turns += 0.1 / (1 + turns * stretch)) {
+      const [x, y] = [stretch * turns * Math.cos(2 * Math.PI * turns), turns * Math.sin(2 * Math.PI * turns)];
+      if (circles.findLast((other) => (other.x - x) ** 2 + (other.y - y) ** 2 < (other.radius + radius) ** 2)) continue;
+      circles.push({ x, y, radius });
+      break;
     }
-    top -= row.height;
   }
-  return Math.min(22, clientWidth / Math.max(...rows.map((row) => row.width)), (clientHeight - 40) / -top);
+  return circles;
 }
 
 function lines(name, links, line, more = {}) {
@@ -77,8 +85,11 @@ function drawOverlay(chosen) {
   const colours = by === "role" ? ROLE_COLOURS : NAT_COLOURS;
   const groups = Map.groupBy(living, (node) => node[by]);
   const size = (node) => Math.max(2.5, overlayScale * (node.role === "supernode" ? 1.35 : 0.8));
+  const secondHomes = living.length > MOST_WITH_SECOND_HOMES ? [] : living.flatMap((node) =>
+    node.homes.map((home) => [node, data.nodes[home]]).filter(([, home]) => home !== node.hub));
   const traces = [
-    lines("", living.filter((node) => node.hub).map((node) => [node, node.hub]), { color: "#d3d9e2", width: 1 }, { showlegend: false }),
+    lines("", secondHomes, { color: "#e9edf3", width: 1 }, { showlegend: false }),
+    lines("", living.filter((node) => node.hub).map((node) => [node, node.hub]), { color: "#a9b3c2", width: 1 }, { showlegend: false }),
     ...Object.keys(colours).filter((name) => groups.has(name)).map((name) => {
       const nodes = groups.get(name);
       return {

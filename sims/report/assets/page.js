@@ -40,7 +40,7 @@ function bytes(number) {
 }
 
 function axis(title, more = {}) {
-  return { title: { text: plain(title), standoff: 8 }, gridcolor: COLOURS.line, zeroline: false, automargin: true, ...more };
+  return { title: { text: plain(title), standoff: 8 }, gridcolor: COLOURS.line, zeroline: false, automargin: true, ticklabelstandoff: 4, ...more };
 }
 
 function draw(id, traces, layout) {

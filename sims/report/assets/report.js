@@ -18,7 +18,7 @@ function showSummary() {
   ].join(" · ");
   byId("tiles").append(
     tile("Messages delivered", percent(messages.delivered, messages.sent),
-      `${count(messages.delivered)} of ${count(messages.sent)}; ${messages.duplicated || "none"} twice`, messages.duplicated > 0),
+      `${count(messages.delivered)} of ${count(messages.sent)}${messages.duplicated ? `; ${messages.duplicated} twice` : ""}`, messages.duplicated > 0),
     tile("Pairs direct", percent(pairs.direct, pairs.tried), `${count(pairs.direct)} of ${count(pairs.tried)}; ${count(pairs.feasible)} feasible`),
     tile("NATs classified right", percent(correct, correct + wrong + unknown), `${count(wrong)} wrong, ${count(unknown)} unknown`, wrong > 0),
     tile("Supernodes", count(supernodes.count), `${supernodes.unfit || "none"} unfit`, supernodes.unfit > 0),

@@ -1,0 +1,1 @@
+"""Many simulations: a scenario over values and seeds, and what their results say together."""
