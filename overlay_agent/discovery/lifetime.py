@@ -8,7 +8,7 @@ import trio
 from attrs import frozen
 
 from overlay_agent.discovery.filtering import TOO_LOSSY, Inconclusive
-from overlay_agent.discovery.transactions import Client, ProbeSocket
+from overlay_agent.discovery.transactions import Client, ProbeSocket, wait_for_lock
 from planner.address import Address
 from planner.lifetime import LifetimeSearch
 
@@ -39,8 +39,20 @@ class _Binding:
 
 
 class LifetimeTest:
-    def __init__(self, client: Client, server: Address, search: LifetimeSearch, *, refresh: bool) -> None:
-        """`refresh` also finds whether inbound packets keep a binding alive."""
+    def __init__(
+        self,
+        client: Client,
+        server: Address,
+        search: LifetimeSearch,
+        *,
+        refresh: bool,
+        counting: trio.Lock | None = None,
+    ) -> None:
+        """`refresh` also finds whether inbound packets keep a binding alive.
+
+        No binding is opened while `counting` is held, by a test that is reading the NAT's counter of ports.
+        """
+        self._counting = counting
         self._client = client
         self._server = server
         self._clock = client.host.clock
@@ -112,6 +124,7 @@ class LifetimeTest:
                 binding.socket.close()
 
     async def _bind(self) -> _Binding:
+        await wait_for_lock(self._counting)
         socket = self._client.open_socket()
         fields: dict[str, Any] = {}
         if self._redirect is not Redirect.RESPONSE_PORT:

@@ -1,12 +1,14 @@
 """The mapping and allocation tests (RFC 5780 §4.3, Takeda §7.2): fresh sockets, until the picture settles."""
 
-from bisect import insort
+from bisect import bisect
 from collections.abc import Sequence
+from itertools import product
 
+import trio
 from attrs import evolve
 
 from overlay_agent.discovery.servers import Server, could_share_a_pool
-from overlay_agent.discovery.transactions import TRIES, Client, Transaction
+from overlay_agent.discovery.transactions import TRIES, Client, ProbeSocket, Transaction
 from peers.stun import Change
 from planner.address import Address
 from planner.classification import (
@@ -19,8 +21,8 @@ from planner.classification import (
 )
 from planner.profile import Allocation, Dependence
 
-MAX_SOCKETS = 20
-DISPUTE_SOCKETS = 4  # enough for a pool of addresses to show itself
+MAX_ROUNDS = 20
+DISPUTE_ROUNDS = 4  # enough for a pool of addresses to show itself
 FEW_TRIES = 3  # for an endpoint that may well be closed, and has a stand-in
 INVITATION_COPIES = 3
 COUNTER_TRIALS = 3
@@ -33,6 +35,7 @@ class MappingTest:
         self._client = client
         self._first_socket = client.open_socket()
         self.samples: list[Sample] = []
+        self._serials: list[int] = []
         # The first socket's exchange with each endpoint that answered it.
         self.answered: dict[Address, Transaction] = {}
         self.silent: list[Address] = []
@@ -47,23 +50,21 @@ class MappingTest:
             sample = Sample(
                 transaction.socket.local, to, mapped, transaction.started, server.witness(vouching)
             )
-            insort(self.samples, sample, key=lambda each: each.time)
+            at = bisect(self._serials, transaction.serial)
+            self._serials.insert(at, transaction.serial)
+            self.samples.insert(at, sample)
         return mapped
 
     async def run(self, servers: Sequence[Server]) -> Classification:
         """The servers have answered their greetings, and those samples have been added."""
         route = await self._explore(servers)
         found = classify(self.samples)
-        for count in range(1, MAX_SOCKETS):
+        for count in range(1, MAX_ROUNDS):
             route = [(server, to) for server, to in route if server.witness(to) not in found.outvoted]
-            if found.settled or not route or (found.profile.nat is None and count >= DISPUTE_SOCKETS):
+            if found.settled or not route or (found.profile.nat is None and count >= DISPUTE_ROUNDS):
                 break
-            if all(server.other_port is None for server, _ in route):
-                route.reverse()  # or a pool that takes turns would look like two servers that disagree
-            socket = self._client.open_socket()
-            for stop in route[:1] if found.profile.mapping is Dependence.INDEPENDENT else route[:]:
-                if not self.add(stop[0], await self._client.ask(socket, stop[1])):
-                    route.remove(stop)
+            route.reverse()  # or a pool that takes turns would look like two servers that disagree
+            await self._sample_at_once(route, cone=found.profile.mapping is Dependence.INDEPENDENT)
             found = classify(self.samples)
         profile = found.profile
         if profile.unknown.get("mapping") == ONE_PORT and profile.delta and route:
@@ -75,6 +76,22 @@ class MappingTest:
             why = f"{', '.join(map(str, self.silent))} did not answer, so {ONE_ADDRESS}"
             profile = evolve(profile, unknown={**profile.unknown, "mapping": why})
         return evolve(found, profile=profile)
+
+    async def _sample_at_once(self, route: list[_Stop], *, cone: bool) -> None:
+        """Makes two or more mappings back to back, and takes what stays silent off the route.
+
+        One after the other, a neighbour that keeps in step with us would double every step that we see.
+        """
+
+        async def sample(socket: ProbeSocket, stop: _Stop) -> None:
+            if not self.add(stop[0], await self._client.ask(socket, stop[1])) and stop in route:
+                route.remove(stop)
+
+        single = cone or len(route) == 1
+        sockets = [self._client.open_socket() for _ in range(2 if single else 1)]
+        async with trio.open_nursery() as nursery:
+            for socket, stop in product(sockets, route[:1] if single else route):
+                nursery.start_soon(sample, socket, stop)
 
     async def meet(self, server: Server) -> list[_Stop]:
         """Walks the first socket through a server's probe plan. Returns the endpoints that newly answered."""

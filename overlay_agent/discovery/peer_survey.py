@@ -1,6 +1,7 @@
 """One test of a node's NAT, for one address family, with whatever help is at hand."""
 
 from collections.abc import Sequence
+from itertools import islice
 
 import trio
 from attrs import evolve, frozen
@@ -15,7 +16,7 @@ from overlay_agent.errors import OverlayError
 from overlay_agent.links.paths import Paths
 from overlay_agent.links.peer import Path, Peer
 from overlay_agent.links.requests import Requests
-from overlay_agent.links.sockets import Sockets
+from overlay_agent.links.sockets import MainSocket, Sockets
 from peers.scope import scope_of
 from peers.stun import Change
 from peers.wire.codec import NodeId
@@ -28,6 +29,7 @@ SEEDS_TRIED = 3
 ASK_TIMEOUT_S = 6.0
 OPEN_COPIES = 3  # if all are lost, the full test follows
 PROBE_TRIES, PROBE_WAIT_S = 3, 0.4
+NO_HELP = "no other member or --stun server can be reached over this address family yet"
 NO_PARTNER = "has no partner on a third IP address; one more member at another address is needed"
 
 
@@ -91,27 +93,28 @@ class PeerSurvey:
             ),
         )
 
-    async def find_paths(self) -> None:
+    def ways(self) -> list[tuple[Peer, MainSocket, Address]]:
         """A link uses one family. A helper's advertised address shows the way in the other."""
+        found = (
+            (peer, socket, address)
+            for peer in self._view.helpers()
+            for address in peer.record.udp
+            if peer.on_udp and address.family is self._family and (socket := self._sockets.towards(address))
+        )
+        return list(islice(found, HELPERS_TRIED))
+
+    async def find_paths(self) -> None:
         for _ in range(PROBE_TRIES):
-            if self.helpers():
-                return
-            ways = [
-                (peer, socket, address)
-                for peer in self._view.helpers()[:HELPERS_TRIED]
-                for address in peer.record.udp
-                if peer.on_udp
-                and address.family is self._family
-                and (socket := self._sockets.towards(address))
-            ]
-            if not ways:
+            if self.helpers() or not (ways := self.ways()):
                 return
             for way in ways:
                 self._paths.probe(*way)
             await trio.sleep(PROBE_WAIT_S)
 
     def seeds(self) -> list[Address]:
-        """Supernodes answer plain STUN, so they can show whether UDP works even if we cannot join."""
+        """Supernodes answer plain STUN, so they can show whether UDP works even if we cannot join over it."""
+        if any(peer.on_udp for peer in self._view.helpers()):
+            return []
         advertised = [address for peer in self._view.helpers() for address in peer.record.udp]
         known = dict.fromkeys([*advertised, *self._view.seeds()])
         own = (*self._sockets.local_addresses(), self._view.mapped(self._family))
@@ -131,8 +134,11 @@ class PeerSurvey:
             self._poor_helpers = [*(each for each in self._poor_helpers if each != helper.id), helper.id]
             del self._poor_helpers[:-MAX_AVOIDED]
         if not surveys:
-            surveys.append(Survey(client, servers or [Server(primary=address) for address in self.seeds()]))
-            await surveys[0].classify()
+            servers = servers or [Server(primary=address) for address in self.seeds()]
+            surveys.append(Survey(client, servers))
+            surveys[0].profile = unmeasured(NO_HELP)
+            if servers:
+                await surveys[0].classify()
         return max(surveys, key=lambda survey: completeness(survey.profile))
 
     async def _with_helper(self, client: Client, helper: Peer, path: Path, others: list[Server]) -> Survey:

@@ -12,7 +12,7 @@ from overlay_agent.discovery.filtering import Inconclusive
 from overlay_agent.discovery.lifetime import LifetimeTest
 from overlay_agent.discovery.meaning import summary
 from overlay_agent.discovery.overlay_view import OverlayView
-from overlay_agent.discovery.peer_survey import PeerSurvey, completeness, is_complete
+from overlay_agent.discovery.peer_survey import NO_HELP, PeerSurvey, completeness, is_complete
 from overlay_agent.discovery.survey import NO_BINDING, unmeasured, with_finding, with_reason
 from overlay_agent.discovery.transactions import Client, Trace
 from overlay_agent.net.seam import Host
@@ -35,7 +35,6 @@ BACKGROUND_SEARCH = LifetimeSearch(shortest_s=6, longest_s=300, growth=2, precis
 USEFUL_BOUND_S = 20.0
 FIRST_LIFETIME_RETRY_S, LAST_LIFETIME_RETRY_S = 30.0, 3600.0
 NOT_TESTED = "not tested yet"
-NO_HELP = "no other member or --stun server can be reached over this address family yet"
 MEASURING = "it is being measured in the background"
 
 
@@ -74,7 +73,8 @@ class Tracker:
         self._wakeup.set()
 
     def helpers_changed(self) -> None:
-        if is_complete(self.profile):
+        # A test in progress looks again when it ends.
+        if is_complete(self.profile) or self._testing.locked():
             return
         best = self._best_helpers()
         if any(each not in self._tried_with for each in best):
@@ -82,8 +82,8 @@ class Tracker:
             self.retest("a new helper appeared")
 
     def _best_helpers(self) -> list[bytes]:
-        usable = [peer for peer, _ in self._surveys.helpers()] or self._view.helpers()
-        return [peer.id + bytes([peer.record.supernode, peer.on_udp]) for peer in usable[:2]]
+        usable = [peer for peer, _ in self._surveys.helpers()] or [way[0] for way in self._surveys.ways()]
+        return [peer.id + bytes([peer.record.supernode]) for peer in usable[:2]]
 
     async def run(self) -> None:
         if not await self._dedicated():
@@ -93,10 +93,13 @@ class Tracker:
             while not self._budget.take(self._host.clock.now()):
                 await trio.sleep(TEST_SPACING_S / 2)
             report = await self.test(Options())
+            self.helpers_changed()
             if self._doubted:
                 trigger, wait = "the last test contradicted the one before", CONFIRM_AFTER_S
             elif is_complete(report.profile):
                 trigger, wait = "it was time to test again", self._retest_s
+            elif self.profile.udp is False:
+                trigger, wait = "UDP was blocked at the last test", min(self._retest_s, LAST_RETRY_S)
             else:
                 trigger, wait = "the last test was not conclusive", self._retry_s
                 self._retry_s = min(2 * wait, LAST_RETRY_S)
@@ -114,6 +117,8 @@ class Tracker:
             towards = widest([*helpers, *dedicated]) or self._surveys.seeds()
             if not towards:
                 self._doubted = None
+                if self.profile.udp is False and any(peer.on_udp for peer in self._view.helpers()):
+                    self._publish(unmeasured(NO_HELP))
                 return Report(family=family, profile=unmeasured(NO_HELP))
             with self._new_client(towards[0], options.trace) as client:
                 async with self._testing:
@@ -165,15 +170,14 @@ class Tracker:
             found = with_reason(found, "lifetime_s", MEASURING)
             self._lifetime_wanted.set()
         # Fruitless retries would fill the log with one row.
-        if is_complete(found) or (found.type, found.unknown) != (old.type, old.unknown):
+        if is_complete(found) or _gist(found) != _gist(old):
             self._record(found, summary(found), **evidence)
         self._publish(found)
 
     def _believe_blocked(self) -> bool:
         """Silent supernodes may be down. A link over TCP shows that they are not."""
-        if self._surveys.helpers():
-            return False
-        return self.profile.udp is not True or any(not peer.on_udp for peer in self._view.helpers())
+        helpers = self._view.helpers()
+        return not any(peer.on_udp for peer in helpers) and (self.profile.udp is not True or bool(helpers))
 
     def _publish(self, profile: NatProfile) -> None:
         if profile != self.profile:
@@ -209,7 +213,7 @@ class Tracker:
         search = BACKGROUND_SEARCH
         try:
             with self._new_client(server, None) as client:
-                test = LifetimeTest(client, server, search, refresh=False)
+                test = LifetimeTest(client, server, search, refresh=False, counting=self._testing)
                 try:
                     seconds = await test.run(on_probe)
                 finally:
@@ -222,6 +226,17 @@ class Tracker:
         self._record(profile, reason, servers=[str(server)])
         self._publish(profile)
         return True
+
+
+def _gist(profile: NatProfile) -> tuple[object, ...]:
+    return (
+        profile.udp,
+        profile.nat,
+        profile.mapping,
+        profile.filtering,
+        profile.allocation,
+        profile.public_ips,
+    )
 
 
 def _contradicts(found: NatProfile, old: NatProfile) -> bool:

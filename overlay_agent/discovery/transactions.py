@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from itertools import count
 from typing import Any
 
 import trio
@@ -120,6 +121,8 @@ class Transaction:
         if filler:
             self._data = with_length(self._data + pack_attribute(FILLER_ATTRIBUTE, bytes(filler)))
         self.started = client.host.clock.now()
+        # Orders transactions that start at one instant.
+        self.serial = next(client.serials)
         self.sent = self.answers = 0
         self.reply: Reply | None = None
         self.badly_signed = False
@@ -161,10 +164,10 @@ class Transaction:
         if self.answers == 1 and self.sent and (self.sent == 1 or not self._client.has_timed(self.to.ip)):
             self._client.timed(self.to.ip, self._client.host.clock.now() - self.started)
         self.reply = self.reply or reply
-        if reply.source not in self.sources and len(self.sources) < MAX_SOURCES:
+        is_new = reply.source not in self.sources and len(self.sources) < MAX_SOURCES
+        if is_new:
             self.sources.append(reply.source)
-            self._over.set()
-        elif self.sent:
+        if is_new or self.sent:
             self._over.set()
 
     def _waits(self, tries: int, brisk: bool) -> Iterator[float]:
@@ -204,6 +207,7 @@ class Client:
         self._pacer = pacer or Pacer(host.clock)
         self._mapping_lock = mapping_lock
         self._trace = trace
+        self.serials = count()
         self._sockets: list[ProbeSocket] = []
         self._transactions: dict[bytes, Transaction] = {}
         self._round_trips: dict[str, float] = {}

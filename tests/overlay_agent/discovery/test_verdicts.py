@@ -1,6 +1,7 @@
 """`discover` against a sound server, behind every kind of NAT."""
 
 import pytest
+import trio
 
 from overlay_agent.discovery.credentials import Credentials
 from overlay_agent.stun_server.credentials import Accounts
@@ -158,3 +159,18 @@ async def test_over_tcp_the_mapping_is_found_and_the_filter_is_not_guessed(autoj
     assert (profile.nat, profile.mapping, profile.udp) == (True, nat_model(nat).mapping, None)
     assert (profile.hairpin, profile.alg) == (False, False)
     assert profile.filtering is Dependence.UNKNOWN and "only over UDP" in profile.unknown["filtering"]
+
+
+@pytest.mark.parametrize("nat", [nat_model("ps-seq2"), nat_model("as-seq1"), ALLOCATIONS[-2]])
+async def test_two_hosts_testing_in_step_behind_one_nat_each_find_the_true_delta(autojump_clock, nat):
+    async def check_after(delay):
+        host = router.add_machine().start().host
+        await trio.sleep(delay)
+        assert verdict((await check(host, server)).profile) == verdict(nat.profile)
+
+    async with open_internet(1) as net, our_server(net) as server:
+        router = net.add_router(nat)
+        for delay in (0.002, 0.01, 0.02, 0.05):
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(check_after, 0)
+                nursery.start_soon(check_after, delay)
