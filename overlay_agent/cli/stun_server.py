@@ -99,7 +99,7 @@ def command(
 
     async def serve() -> None:
         with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
-            async with open_system_host() as host:
+            async with open_system_host(linger=True) as host:
                 server = StunServer(host, settings, accounts)
                 sites = await plan_sites(host.network, listen, advertise)
                 async with serve_sites(host, server, sites, tls) as listening:

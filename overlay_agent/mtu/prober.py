@@ -63,7 +63,8 @@ class Prober:
     async def ask_support(self) -> bool | None:
         """Whether the other end knows the draft (§6.3); None if it is silent."""
         request = Message(transaction=self._host.rng.randbytes(12), pmtud_supported=True)
-        response, _ = await self._ask(request, stun.encode(request, fingerprint=True))
+        # No FINGERPRINT on Binding Requests: an ALG that rewrites the reply's address would spoil the reply's.
+        response, _ = await self._ask(request, stun.encode(request))
         return None if response is None else response.pmtud_supported
 
     async def arrives(self, size: int, *, df: bool = True) -> bool:
@@ -160,7 +161,7 @@ class Prober:
         quiet = self.mechanism is Mechanism.BINDING
         request = self._new(Method.BINDING if quiet else Method.PROBE)
         if size is None:
-            return request, stun.encode(request, fingerprint=True)
+            return request, stun.encode(request, fingerprint=not quiet)
         pad = path_mtu.padded_quietly if quiet else path_mtu.padded
         return request, pad(request, size - self._header_bytes)
 

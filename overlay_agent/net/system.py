@@ -3,11 +3,12 @@
 import socket
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from random import SystemRandom
 
 import trio
 
+from overlay_agent.background import open_background
 from overlay_agent.net import system_linux, system_tcp
 from overlay_agent.net.seam import DatagramHandler, Host, SrvRecord, TcpConnection, TcpListener, UdpSocket
 from overlay_agent.net.system_clock import SystemClock
@@ -23,31 +24,24 @@ def _raise(error: Exception) -> None:
 
 
 @asynccontextmanager
-async def open_system_host(on_error: Callable[[Exception], None] = _raise) -> AsyncIterator[Host]:
+async def open_system_host(
+    on_error: Callable[[Exception], None] = _raise, *, linger: bool = False
+) -> AsyncIterator[Host]:
     """An error in a datagram handler or a timer ends the block, unless `on_error` takes it.
 
-    A lone error leaves the block as itself, not inside an ExceptionGroup.
+    With `linger`, a busy UDP socket may keep all other work waiting for a few milliseconds, and each lone
+    datagram costs half as much. That suits a process that only answers datagrams.
     """
-    try:
-        async with trio.open_nursery() as nursery:
-            network, clock = SystemNetwork(nursery, on_error), SystemClock(on_error)
-            nursery.start_soon(clock.run)
-            try:
-                yield Host(network, clock, SystemRandom())
-            finally:
-                network.close()
-                nursery.cancel_scope.cancel()
-    except BaseExceptionGroup as group:
-        if len(group.exceptions) > 1:
-            raise
-        lone = group.exceptions[0]
-    else:
-        return
-    raise lone  # outside the handler, so that its own cause and context stay
+    async with open_background() as nursery:
+        network, clock = SystemNetwork(nursery, on_error, linger), SystemClock(on_error)
+        nursery.start_soon(clock.run)
+        with closing(network):
+            yield Host(network, clock, SystemRandom())
 
 
 class SystemNetwork:
-    def __init__(self, nursery: trio.Nursery, on_error: Callable[[Exception], None]) -> None:
+    def __init__(self, nursery: trio.Nursery, on_error: Callable[[Exception], None], linger: bool) -> None:
+        self._linger = linger
         self._nursery = nursery
         self._on_error = on_error
         self._open: set[UdpSocket | TcpListener] = set()
@@ -57,7 +51,7 @@ class SystemNetwork:
     def open_udp(self, local: Address, on_datagram: DatagramHandler) -> UdpSocket:
         udp = SystemUdpSocket(local, on_datagram, self.send_errors, self._open.discard)
         self._open.add(udp)
-        self._nursery.start_soon(udp.receive, self._on_error, name=f"receive on {udp.local}")
+        self._nursery.start_soon(udp.receive, self._on_error, self._linger, name=f"receive on {udp.local}")
         return udp
 
     def listen_tcp(self, local: Address) -> TcpListener:

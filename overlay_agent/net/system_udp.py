@@ -1,7 +1,9 @@
 """A real UDP socket. Every packet of the product passes through `send` and `_drain`."""
 
 import errno
+import select
 import socket
+import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,6 +19,11 @@ BUFFER_BYTES = 4 << 20  # rides out a burst while Python is busy; the kernel com
 MAX_DATAGRAM_BYTES = 65535
 # A pending ICMP error fails the next send in place of sending it, and more may arrive meanwhile.
 SEND_TRIES = 3
+# A trip through Trio's scheduler costs more than answering a STUN request. A lingering socket whose
+# datagrams come closer than the gap waits for the next one itself, for one turn at most.
+LINGER_GAP_MS = 1
+LINGER_TURN_S = 0.003
+LINGER_BELOW = 8  # a batch of this many has paid for its wake-up
 
 _OK = Sent.OK
 _new_tuple = tuple.__new__  # makes an Address in a third of the time of its constructor
@@ -119,34 +126,42 @@ class SystemUdpSocket:
             self._socket.close()
             self._on_close(self)
 
-    async def receive(self, on_error: Callable[[Exception], None]) -> None:
+    async def receive(self, on_error: Callable[[Exception], None], linger: bool) -> None:
+        linger, busy_until = linger and hasattr(select, "poll"), 0.0
         while not self._closed:
             try:
                 await trio.lowlevel.wait_readable(self._socket)
             except trio.ClosedResourceError:
                 return
             try:
-                self._drain()
+                count = self._drain(BATCH)
+                if linger:
+                    if count < LINGER_BELOW and time.monotonic() < busy_until and not self._closed:
+                        self._linger()
+                    busy_until = time.monotonic() + LINGER_GAP_MS / 1000
             except Exception as error:
                 on_error(error)
 
-    def _drain(self) -> None:
+    def _linger(self) -> None:
+        poller, turn_ends = select.poll(), time.monotonic() + LINGER_TURN_S
+        poller.register(self._socket, select.POLLIN)
+        while not self._closed and time.monotonic() < turn_ends and poller.poll(LINGER_GAP_MS):
+            self._drain(1)  # a read that finds nothing would cost more than the next poll
+
+    def _drain(self, limit: int) -> int:
         recvfrom, ipv6 = self._socket.recvfrom, self._ipv6
-        received = False
-        for _ in range(BATCH):
+        for count in range(limit):
             try:
                 data, source = recvfrom(MAX_DATAGRAM_BYTES)
-            except BlockingIOError:
-                if received:
-                    return
-                break  # woken with nothing to read: that is how a queued ICMP error shows
-            except OSError:
-                break  # an ICMP error about an earlier send, or a handler closed the socket
-            received = True
+            except OSError as error:
+                # An ICMP error shows as a failed read, or as a wake-up with nothing to read.
+                if self._on_too_big is not None and not (count and isinstance(error, BlockingIOError)):
+                    self._report_too_big()
+                return count
             self.on_datagram(data, _new_tuple(Address, source[:2] if ipv6 else source))
-        else:
-            return
-        if self._on_too_big is not None and not self._closed:
-            for destination, mtu in system_linux.read_too_big(self._socket, BATCH):
-                if self._on_too_big is not None:
-                    self._on_too_big(destination, mtu)
+        return limit
+
+    def _report_too_big(self) -> None:
+        for destination, mtu in system_linux.read_too_big(self._socket, BATCH):
+            if self._on_too_big is not None:
+                self._on_too_big(destination, mtu)

@@ -17,6 +17,7 @@ from planner.address import Address
 
 PADDING_BYTES_PER_REQUEST = 1000  # how a padded reply is charged to the rate limit
 
+_SHARED_SECRET = 0x002  # RFC 3489's other method, which gets a 400
 _BARE_BINDING = b"\x00\x01\x00\x00" + stun.MAGIC_COOKIE
 
 
@@ -77,7 +78,7 @@ class StunServer:
             return True
         if request.method == Method.BINDING:
             self._serve_binding(endpoint, request, data, source, stream)
-        elif request.classic and request.method > 2:
+        elif request.classic and request.method != _SHARED_SECRET:
             self.counts.malformed += 1  # no cookie and no method of RFC 3489: some other protocol
         elif stream or request.method not in (Method.PROBE, Method.REPORT):
             self._refuse(endpoint, request, source, ErrorCode.BAD_REQUEST)

@@ -7,9 +7,9 @@ from contextlib import ExitStack, asynccontextmanager
 from functools import partial
 from typing import TypeVar
 
-import trio
 from attrs import frozen
 
+from overlay_agent.background import open_background
 from overlay_agent.errors import InputError, OverlayError
 from overlay_agent.net.seam import Host, TcpListener, UdpSocket
 from overlay_agent.stun_server.connections import Connections
@@ -76,11 +76,10 @@ async def serve_sites(
                     listener = _bind(sockets, grid[public], host.network.listen_tcp)
                     tasks.append(partial(connections.serve, listener, endpoint, context))
                     listening.append(Listening(transport, public, endpoint.other))
-        async with trio.open_nursery() as nursery:
+        async with open_background() as nursery:
             for task in tasks:
                 nursery.start_soon(task)
             yield listening
-            nursery.cancel_scope.cancel()
 
 
 def _nowhere(data: bytes, address: Address) -> None:

@@ -13,7 +13,7 @@ from overlay_agent.stun_server.standalone import Site, serve_sites
 from peers import stun
 from peers.stun import Message, MessageClass, Method, path_mtu
 from planner.address import Address
-from sims.network import Conditions, Link, open_internet
+from sims.network import Conditions, Link, nat_model, open_internet
 
 
 @asynccontextmanager
@@ -59,6 +59,13 @@ async def test_each_mechanism_finds_the_mtu(autojump_clock, mechanism, icmp, mtu
     assert finding.mtu == mtu // 4 * 4
     assert mechanism in finding.reason
     assert ("ICMP" in finding.reason) == icmp
+
+
+@pytest.mark.parametrize("mechanism", [Mechanism.CHECKSUMS, Mechanism.BINDING])
+async def test_an_alg_that_rewrites_replies_is_no_obstacle(autojump_clock, mechanism):
+    async with open_internet() as internet, our_server(internet) as server:
+        host = internet.machine(nat_model("port-restricted", alg=True), link=Link(mtu=1400)).start().host
+        assert (await measure_path_mtu(host, server, None, mechanism)).mtu == 1400
 
 
 async def test_ipv6_counts_its_longer_header(autojump_clock):
