@@ -1,1 +1,66 @@
-"""A Trio node for peer-to-peer overlays."""
+"""A Trio node for peer-to-peer overlays.
+
+The names below are the public API. The modules behind them are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from overlay_agent.api.node import Message, Node, PeerPath
+    from overlay_agent.api.opening import discover, open_node
+    from overlay_agent.decisions import Decision
+    from overlay_agent.errors import (
+        InputError,
+        OverlayError,
+        PeerNotFoundError,
+        PeerUnreachableError,
+        RefusedError,
+    )
+    from overlay_agent.streams.stream import Listener, Member, Stream
+    from planner import NatProfile, parse_nat_spec, plan_traversal
+    from planner.role import Role
+
+__all__ = [
+    "Decision",
+    "InputError",
+    "Listener",
+    "Member",
+    "Message",
+    "NatProfile",
+    "Node",
+    "OverlayError",
+    "PeerNotFoundError",
+    "PeerPath",
+    "PeerUnreachableError",
+    "RefusedError",
+    "Role",
+    "Stream",
+    "discover",
+    "open_node",
+    "parse_nat_spec",
+    "plan_traversal",
+]
+
+# Every command imports this package, and most need neither Trio nor the node. The lightest come first.
+_HOMES = (
+    "overlay_agent.errors",
+    "overlay_agent.decisions",
+    "planner",
+    "planner.role",
+    "overlay_agent.streams.stream",
+    "overlay_agent.api.node",
+    "overlay_agent.api.opening",
+)
+
+if not TYPE_CHECKING:  # A type checker would take any misspelt name for one of these.
+
+    def __getattr__(name):
+        for home in _HOMES if name in __all__ else ():
+            if hasattr(module := import_module(home), name):
+                globals()[name] = getattr(module, name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__():
+        return __all__

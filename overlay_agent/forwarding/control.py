@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import trio
 
-from overlay_agent.control.server import Call
+from overlay_agent.control.server import Call, Operation
 from overlay_agent.errors import OverlayError
 from overlay_agent.forwarding.forwarder import Forwarder
 from overlay_agent.forwarding.pipe_frames import PipeFrame, encode
@@ -59,4 +59,4 @@ async def pipe(call: Call, peer: str, service: str) -> None:
         channel.reset()
 
 
-OPERATIONS = {"forward": forward, "pipe": pipe}
+OPERATIONS: dict[str, Operation] = {"forward": forward, "pipe": pipe}

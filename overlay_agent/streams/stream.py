@@ -2,7 +2,7 @@
 
 import operator
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import trio
@@ -117,8 +117,9 @@ class Stream(trio.abc.HalfCloseableStream):
 class Listener(trio.abc.Listener[Stream]):
     """The streams that members open to one service. It works with `trio.serve_listeners`."""
 
-    def __init__(self, streams: Streams, service: str) -> None:
+    def __init__(self, streams: Streams, service: str, on_close: Callable[[], object] = lambda: None) -> None:
         self._streams = streams
+        self._on_close = on_close
         self._service = Service(service)
         self._waiting: deque[Channel] = deque()
         self._acceptors = trio.lowlevel.ParkingLot()
@@ -144,6 +145,7 @@ class Listener(trio.abc.Listener[Stream]):
             while self._waiting:
                 self._waiting.popleft().reset()
             self._acceptors.unpark_all()
+            self._on_close()
 
     def _offer(self, channel: Channel) -> None:
         if len(self._waiting) >= MAX_UNACCEPTED:

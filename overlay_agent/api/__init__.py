@@ -1,0 +1,1 @@
+"""The public face of a node. `overlay_agent` exports its names."""

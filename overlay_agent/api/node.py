@@ -1,0 +1,210 @@
+"""The node as an application sees it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
+
+import trio
+from attrs import frozen
+
+from overlay_agent.decisions import Decision
+from overlay_agent.errors import PeerUnreachableError
+from overlay_agent.streams.channel import Service
+from overlay_agent.streams.datagrams import check_size
+from overlay_agent.streams.stream import Listener, Member, Stream
+from peers.wire.streams import service_name
+from planner.address import Address
+from planner.profile import NatProfile
+from planner.role import Role
+
+if TYPE_CHECKING:
+    from overlay_agent import node
+
+# Decisions kept for a reader that has fallen behind. Later ones are missed: the node must not wait.
+MAX_UNREAD_DECISIONS = 1024
+# Seconds between the pings that keep a direct path wanted.
+DIRECT_POLL = 0.25
+
+
+@frozen
+class Message:
+    sender: Member
+    data: bytes
+
+
+@frozen
+class PeerPath:
+    """How a peer is reached: directly at `address`, or through the supernode `via`. `rtt` is in seconds."""
+
+    peer: Member
+    address: Address | None
+    via: str | None
+    rtt: float | None
+
+    @property
+    def direct(self) -> bool:
+        return self.address is not None
+
+
+class Node:
+    """A running member of an overlay. Get one from `open_node`, or from `sims.open_network` in a test.
+
+    A `peer` is a name, an id, the start of an id, or a `Member`. Looking one up may raise
+    `PeerNotFoundError` or `PeerUnreachableError`. Once the node has stopped, every call that would
+    use it raises `trio.ClosedResourceError`.
+    """
+
+    def __init__(self, inner: "node.Node") -> None:
+        self._inner = inner
+        self._stopped = False
+        self._calls: dict[trio.CancelScope, None] = {}
+        self._watchers: list[trio.MemorySendChannel[Decision]] = []
+        self._listeners: dict[str, Listener] = {}
+        inner.recorder.sinks.append(self._tell_watchers)
+
+    def __repr__(self) -> str:
+        return f"<overlay_agent.Node {self.name}>"
+
+    @property
+    def id(self) -> str:
+        return self._inner.id.hex()
+
+    @property
+    def name(self) -> str:
+        return self._inner.name
+
+    @property
+    def role(self) -> Role:
+        return self._inner.roles.role
+
+    @property
+    def nat(self) -> NatProfile:
+        """What is known so far about the NAT in front of this node."""
+        return self._inner.discovery.profile(self._inner.discovery.main_family())
+
+    def ticket(self) -> str:
+        """What another node needs in order to join. It holds the overlay's secret."""
+        self._check_running()
+        return self._inner.ticket().encode()
+
+    def paths(self) -> list[PeerPath]:
+        """The peers that this node has a session with. `rtt` is None for those that are relayed."""
+        table = self._inner.link.peers
+        return [
+            PeerPath(Member._of(peer), peer.path.remote, None, peer.path.rtt)
+            if peer.path
+            else PeerPath(Member._of(peer), None, table.label(peer.via), None)
+            for peer in table
+        ]
+
+    def decisions(self) -> trio.MemoryReceiveChannel[Decision]:
+        """The node's decisions from now until it stops. Close the channel when you have seen enough."""
+        self._check_running()
+        watcher, decisions = trio.open_memory_channel[Decision](MAX_UNREAD_DECISIONS)
+        self._watchers.append(watcher)
+        return decisions
+
+    async def ping(self, peer: str | Member) -> PeerPath:
+        """Makes one round trip, and tells the path that it took."""
+        with self._running():
+            pong = await self._inner.pinger.ping(_who(peer))
+        return PeerPath(Member._of(pong.peer), pong.address, pong.via, pong.rtt_s)
+
+    async def wait_direct(self, peer: str | Member) -> PeerPath:
+        """Pings until a reply comes directly. Some pairs of NATs never allow that, so set a deadline."""
+        path = await self.ping(peer)
+        while not path.direct:
+            await trio.sleep(DIRECT_POLL)
+            with suppress(PeerUnreachableError):
+                path = await self.ping(path.peer)
+        return path
+
+    async def send(self, peer: str | Member, data: bytes) -> None:
+        """Returns once the peer has stored the message, which it then receives exactly once."""
+        with self._running():
+            await self._inner.messaging.send(_who(peer), _as_bytes(data))
+
+    async def receive(self) -> Message:
+        """The oldest message in the inbox. Cancelling the wait loses none."""
+        with self._running():
+            message = await self._inner.messaging.receive()
+        return Message(Member(message.sender, message.sender_name), message.data)
+
+    async def send_datagram(self, peer: str | Member, data: bytes) -> None:
+        """Sends once, at once. It may be lost, or overtaken by a later one."""
+        data = _as_bytes(data)
+        check_size(data)
+        with self._running():
+            await trio.lowlevel.checkpoint_if_cancelled()
+            self._inner.streams.datagrams.send(await self._inner.find_peer(_who(peer)), data)
+        await trio.lowlevel.cancel_shielded_checkpoint()
+
+    async def receive_datagram(self) -> Message:
+        self._check_running()
+        sender, data = await self._inner.streams.datagrams.next()
+        return Message(Member._of(sender), data)
+
+    async def open_stream(self, peer: str | Member, service: str) -> Stream:
+        """Opens a stream to a service that the peer listens for or exposes. Raises RefusedError."""
+        wanted = Service(service_name(service))
+        with self._running():
+            channel = await self._inner.streams.open(await self._inner.find_peer(_who(peer)), wanted)
+        return Stream(channel)
+
+    def listen(self, service: str) -> Listener:
+        """Lets every member open streams to `service`. `Stream.peer` tells who did."""
+        self._check_running()
+        name = service_name(service)
+        listener = Listener(self._inner.streams, name, on_close=lambda: self._listeners.pop(name))
+        self._listeners[name] = listener
+        return listener
+
+    def _stop(self) -> None:
+        self._stopped = True
+        for call in self._calls:
+            call.cancel()
+        for listener in tuple(self._listeners.values()):
+            listener._close()
+        while self._watchers:
+            self._watchers.pop().close()
+        self._inner.streams.datagrams.close()
+
+    def _check_running(self) -> None:
+        if self._stopped:
+            raise trio.ClosedResourceError("This node has stopped.")
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        """A task that outlives the node's block must not wait for ever on a node that is gone."""
+        self._check_running()
+        with trio.CancelScope() as call:
+            self._calls[call] = None
+            try:
+                yield
+            finally:
+                del self._calls[call]
+        if call.cancelled_caught:
+            self._check_running()
+
+    def _tell_watchers(self, decision: Decision) -> None:
+        for watcher in tuple(self._watchers):
+            try:
+                watcher.send_nowait(decision)
+            except trio.BrokenResourceError:
+                self._watchers.remove(watcher)
+            except trio.WouldBlock:
+                pass
+
+
+def _who(peer: str | Member) -> str:
+    if isinstance(peer, Member):
+        return peer.id
+    if not isinstance(peer, str):
+        raise TypeError(f"a peer is a name, an id or a Member, not {type(peer).__name__}")
+    return peer
+
+
+def _as_bytes(data: bytes) -> bytes:
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise TypeError(f"data must be bytes, not {type(data).__name__}")
+    return bytes(data)
