@@ -53,6 +53,7 @@ class Lab:
         self.public_hosts: list[Machine] = []
         self.sites: list[Site] = []
         self.directory = keep or Path(tempfile.mkdtemp(prefix="overlay-lab-"))
+        self.directory.mkdir(parents=True, exist_ok=True)
         self._keep = keep is not None
         self._namespaces = Namespaces(self.directory)
         self._competitors: list[services.Competitor] = []

@@ -2,13 +2,17 @@
 
 import json
 import sys
+import threading
 import time
+from base64 import b64encode
+from collections import deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from subprocess import CompletedProcess
 from typing import Any
 
 from overlay_agent.control import client
+from overlay_agent.errors import OverlayError
 from sims.lab.lab import Lab, wait_until
 from sims.lab.machines import Machine
 from sims.lab.namespace import COMMAND_TIMEOUT_S, Argument, LabError, Program
@@ -17,6 +21,8 @@ from sims.lab.site import Ip, Site
 OVERLAY_AGENT = (sys.executable, "-m", "overlay_agent")
 START_TIMEOUT_S = 60.0  # dozens of interpreters may be starting on two cores
 PROMOTION_TIMEOUT_S = 60.0
+PING_TIMEOUT_S = 10.0
+REMEMBERED_MESSAGES = 1000
 
 
 class LabNode:
@@ -37,6 +43,8 @@ class LabNode:
         self.state: Path = lab.directory / self.name
         self._flags = [*flags, "--name", self.name, *(["--role", role] if role else [])]
         self._env = {**(env or {}), **({"OVERLAY_AGENT_JOIN": join} if join else {})}
+        self._inbox_lock = threading.Lock()
+        self._received: deque[dict[str, str]] = deque(maxlen=REMEMBERED_MESSAGES)
         self.start()
 
     def start(self) -> None:
@@ -75,6 +83,23 @@ class LabNode:
     def status(self) -> Any:
         return self.ask("status")
 
+    def ping(self, peer: "LabNode", timeout: float = PING_TIMEOUT_S, *, until_direct: bool = False) -> Any:
+        """What `ping --json` would print."""
+        return self.replies("ping", peer=peer.name, until_direct=until_direct, timeout=timeout)[-1]
+
+    def deliver(self, peer: "LabNode", text: str, timeout: float = PING_TIMEOUT_S) -> bool:
+        """Sends a new text, and says whether it came out of the peer's inbox exactly once."""
+        sent = {"from": self.name, "base64": b64encode(text.encode()).decode()}
+        try:
+            self.ask("send", peer=peer.name, base64=sent["base64"], timeout=timeout)
+        except OverlayError:
+            return False
+        with peer._inbox_lock, client.call(peer.state, "recv", timeout=0) as inbox:
+            for message in inbox:
+                inbox.send({})
+                peer._received.append({key: message[key] for key in sent})
+        return peer._received.count(sent) == 1
+
     def cli(
         self, command: str, *arguments: Argument, input: str = "", timeout: float = COMMAND_TIMEOUT_S
     ) -> CompletedProcess[str]:
@@ -91,8 +116,21 @@ class LabNode:
     def ticket(self) -> str:
         return str(self.ask("ticket"))
 
+    def wait_until_settled(self, timeout: float = START_TIMEOUT_S) -> Any:
+        """Its status, once it has joined and has a whole verdict on its NAT, or when the time is up."""
+        deadline = time.monotonic() + timeout
+        while not _is_settled(status := self.status()) and time.monotonic() < deadline:
+            time.sleep(0.1)
+        return status
+
     def wait_for_role(self, role: str, timeout: float = PROMOTION_TIMEOUT_S) -> None:
         wait_until(lambda: self.status()["role"] == role, timeout, f"{self.name} to be a {role}", every=0.25)
+
+
+def _is_settled(status: Any) -> bool:
+    nat = status["nat"]
+    whole = nat["type"] != "unknown" and not (nat["nat"] and nat["allocation"] == "unknown")
+    return bool(status["joined"] and whole)
 
 
 def start_supernodes(
