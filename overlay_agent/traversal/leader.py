@@ -63,6 +63,7 @@ class Leader:
     async def lead(self, pair: Pair, ours: Standing, theirs: Standing, trip_s: float) -> float:
         """Returns only if no path opens, with the seconds to wait before the next attempt."""
         families = shared_families(ours, theirs) or [Family.IPV4]
+        trip_s = min(trip_s, _LONGEST_TRIP_S)
         endings: dict[Family, _Ending] = {}
         had_a_go = {family: trio.Event() for family in families}
 
@@ -86,7 +87,7 @@ class Leader:
     ) -> _Ending:
         failures = [Failure(Technique.NONE, Finding.PATH_DIED)] if pair.path_died else []
         while True:
-            now = plan_round(Side.SENDER, ours, theirs, family, failures)
+            now = plan_round(Side.SENDER, ours, theirs, family, failures, trip_s)
             if now.plan.method is Method.RELAY:
                 self.journal.planned(pair, now)
                 return _Ending(now, failures)
@@ -143,7 +144,7 @@ class Leader:
                 told = True
                 punch.aim_at(done.offer)
         # The last copy, its answer, and the probe back with its own.
-        await trio.sleep(sum(REPEAT_GAPS_S) + 2 * min(trip_s, _LONGEST_TRIP_S) + _LAST_REPLY_S)
+        await trio.sleep(sum(REPEAT_GAPS_S) + 2 * trip_s + _LAST_REPLY_S)
         return Finding.NO_REPLY, Side.SENDER
 
     def _give_up(self, pair: Pair, ending: _Ending) -> float:

@@ -22,10 +22,19 @@ from planner.traversal.wording import ADVICE
 
 
 def plan_round(
-    side: Side, ours: Standing, theirs: Standing, family: Family, failures: Sequence[Failure] = ()
+    side: Side,
+    ours: Standing,
+    theirs: Standing,
+    family: Family,
+    failures: Sequence[Failure] = (),
+    trip_s: float | None = None,
 ) -> Round:
-    sender, receiver = (ours, theirs) if side is Side.SENDER else (theirs, ours)
-    plan = plan_traversal(party_of(sender, family), party_of(receiver, family), failures)
+    sender, receiver = (party_of(each, family) for each in (ours, theirs))
+    if side is Side.RECEIVER:
+        sender, receiver = receiver, sender
+    if trip_s is not None:
+        sender, receiver = evolve(sender, trip_s=trip_s), evolve(receiver, trip_s=trip_s)
+    plan = plan_traversal(sender, receiver, failures)
     if plan.obstacle is not Obstacle.UDP_BLOCKED and family not in shared_families(ours, theirs):
         plan = Plan(
             pair_class=None,

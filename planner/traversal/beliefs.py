@@ -43,6 +43,7 @@ class Belief:
     port_range: tuple[int, int]
     ttl: int
     max_sockets: int
+    trip_s: float
     guessed: bool
 
     @property
@@ -91,7 +92,8 @@ def believe(side: Side, party: Party, failures: Sequence[Failure]) -> tuple[Beli
             belief = evolve(belief, ports=Ports.RANDOM, port_range=ALL_PORTS)
             notes.append(f"The {side}'s ports did not come as predicted, so they are taken to be random.")
         elif missed and belief.ports is Ports.SEQUENTIAL:
-            drift = max([belief.drift * 2**missed, *(failure.drift or 0 for failure in own)])
+            measured = [failure.drift for failure in own if failure.drift]
+            drift = max([2 * belief.drift, *measured]) if measured else belief.drift * 2**missed
             belief = evolve(belief, drift=drift)
             notes.append(f"A prediction missed, so the {side} now allows for {drift:.0f} mappings a second.")
 
@@ -137,6 +139,7 @@ def _first_belief(side: Side, party: Party) -> tuple[Belief, list[str]]:
         port_range=likely_range(profile.port_range if profile.allocation is Allocation.RANDOM else None),
         ttl=party.priming_ttl,
         max_sockets=party.max_sockets,
+        trip_s=party.trip_s,
         guessed=guessed,
     )
     return belief, notes

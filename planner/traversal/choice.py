@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from planner.profile import NatProfile
+from planner.profile import Allocation, NatProfile
 from planner.traversal import techniques
 from planner.traversal.beliefs import Belief, Ports, believe
 from planner.traversal.cost import cost_of
@@ -155,12 +155,18 @@ def _against_random(sender: Belief, receiver: Belief, retry: bool) -> Script:
         if searcher.stable and searcher.ports is not Ports.RANDOM:
             return techniques.birthday(searcher, holder, retry)
     if sender.filters_ports or receiver.filters_ports:
-        random = [own.side for own in (sender, receiver) if own.ports is Ports.RANDOM]
-        who = "both pick their ports" if len(random) == 2 else f"the {random[0]}'s picks its ports"
+        random = [own.side for own in (sender, receiver) if own.profile.allocation is Allocation.RANDOM]
+        if not random:
+            raise _NoWayError(
+                Obstacle.EXHAUSTED,
+                "The ports of these NATs could not be predicted, so neither side has one known port for the "
+                "other to aim at.",
+            )
+        who = "both" if len(random) == 2 else f"the one in front of the {random[0]}"
         raise _NoWayError(
             Obstacle.RANDOM_PORTS,
-            f"Both NATs are symmetric and {who} at random. Neither side has one known port for the other "
-            "to aim at, and a search for both ports at once would flood the routers.",
+            f"Both NATs are symmetric, and {who} pick{'s' * (len(random) == 1)} ports at random. Neither side "
+            "has one known port for the other to aim at, and a search for both would flood the routers.",
         )
     return techniques.birthday(*min(either_way, key=lambda pair: not pair[0].stable), retry)
 

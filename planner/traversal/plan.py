@@ -135,6 +135,8 @@ class Party:
     max_method: Method = Method.BIRTHDAY
     max_sockets: int = 256
     priming_ttl: int = DEFAULT_PRIMING_TTL
+    # A round trip to the other side over the relay, in seconds.
+    trip_s: float = 0.3
 
 
 class Finding(StrEnum):

@@ -17,7 +17,9 @@ PREDICTION_TRIES = 4
 _BETWEEN_PACKETS_S = 0.002
 _WINDOW_EXPOSURE_S = 0.25
 _RESERVE_EXPOSURE_S = 1.5
-_USUAL_RESERVE_S = 0.6
+# The opener's sockets are sure of the reserved port only while they go out in one burst, with no gap for
+# other hosts. So on a busy NAT the port lies no more than this beyond what others are expected to take.
+_ONE_BURST = 40
 
 # What is left for loss, and for NATs that do not behave as they were measured.
 _SURE = 0.99
@@ -134,7 +136,10 @@ def window(stable: Belief, moving: Belief, retry: bool) -> Script:
 
 
 def converge(opener: Belief, aimer: Belief) -> Script:
-    size = min(opener.max_sockets, window_size(opener.drift, _RESERVE_EXPOSURE_S))
+    # One trip over the relay, and each side's measurement at about half of one.
+    usual_s = 2 * opener.trip_s
+    reach = _ONE_BURST + math.ceil(opener.drift * usual_s)
+    size = min(opener.max_sockets, reach, window_size(opener.drift, _RESERVE_EXPOSURE_S))
     steps = (
         Step(opener.side, Action.RESERVE, size),
         Step(aimer.side, Action.PREDICT, 1, aimer.ttl),
@@ -144,10 +149,10 @@ def converge(opener: Belief, aimer: Belief) -> Script:
     )
     reason = (
         "Both NATs take a new port for every destination, in sequence. The "
-        f"{aimer.side} aims at the port that the {opener.side} will reach {size} steps ahead, and the "
-        f"{opener.side} opens {size} sockets, so that one lands on it whatever other hosts take meanwhile."
+        f"{aimer.side} aims at the port that the {opener.side} will reach some steps ahead, and the "
+        f"{opener.side} opens as many sockets, so that one lands on it whatever other hosts take meanwhile."
     )
-    chance = _LIKELY * _exact_chance(aimer) * window_chance(size, opener.drift, _USUAL_RESERVE_S)
+    chance = _LIKELY * _exact_chance(aimer) * window_chance(size, opener.drift, usual_s)
     return Script(Technique.CONVERGE, Method.PREDICTION, steps, chance, reason)
 
 

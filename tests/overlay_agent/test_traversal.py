@@ -122,7 +122,8 @@ async def test_a_nat_that_has_become_busy_is_measured_by_the_miss():
         for member in (alice, bob):
             member.start_soon(take_ports, member.machine.router, overlay.internet.add_machine().ip, 150)
         await punch(overlay, alice, bob)
-        assert [row.outcome for row in rows(alice, bob)] == ["failed", "direct"]
+        # One miss for each side: the second round hopes that the other NAT is the quiet one.
+        assert [row.outcome for row in rows(alice, bob)] == ["failed", "failed", "direct"]
 
 
 @virtual
