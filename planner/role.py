@@ -1,6 +1,7 @@
 """Which role a node should have, from what discovery says and what strangers achieved (RFC 5780 §2.2)."""
 
 import math
+from collections.abc import Sequence
 from enum import StrEnum
 
 from attrs import field, frozen
@@ -35,6 +36,9 @@ PROMOTION_Z = 1.96
 DEMOTION_Z = 2.58
 # A census of a dozen or more is still a sample of their luck: its margins are this many hystereses.
 CENSUS_MARGINS = (1, 3)
+# After a failure the bar is higher, or a node at the threshold would come and go on luck.
+RECOVERY_Z = 3.0
+RECOVERY_SPANS = (32, 64, 128, 256)
 
 
 @frozen(kw_only=True)
@@ -99,6 +103,17 @@ def judge(tally: Tally, policy: RolePolicy) -> Verdict:
     return Verdict.OPEN
 
 
+def recovery(arrivals: Sequence[bool], policy: RolePolicy) -> Tally | None:
+    """The latest attempts, if they show that a node which failed is now clearly above the threshold."""
+    for span in RECOVERY_SPANS:
+        if len(arrivals) >= span:
+            successes = sum(arrivals[-span:])
+            tally = Tally(span, successes, span, successes)
+            if successes == span or tally.interval(RECOVERY_Z)[0] >= policy.threshold:
+                return tally
+    return None
+
+
 @frozen
 class Fitness:
     """Whether the NAT allows the role at all; None while that is being found out."""
@@ -116,9 +131,8 @@ class Situation:
     has_address: bool
     # No other supernode could take over.
     alone: bool = False
-    backing_off: bool = False
-    # The role has changed too often of late to rise again.
-    damped: bool = False
+    # It failed a measurement. It advertises nothing, and `tally` is empty until it has recovered.
+    on_probation: bool = False
 
 
 @frozen
@@ -154,16 +168,14 @@ def _on_merit(now: Situation, policy: RolePolicy) -> RoleDecision | None:
     why = now.fitness.reason if discovers else "The policy ignores discovery."
     if not measures:
         return RoleDecision(Role.SUPERNODE, f"{why} The policy asks for no measurement.")
-    if now.role is Role.CLIENT:
-        return (
-            None
-            if now.backing_off or now.damped
-            else RoleDecision(Role.CANDIDATE, f"{why} Direct attempts will decide.")
-        )
     against = f"{now.tally}, against a threshold of {policy.threshold:.0%}"
+    if now.role is Role.CLIENT and now.on_probation:
+        return RoleDecision(Role.SUPERNODE, f"It has recovered: {against}.") if now.tally.attempts else None
+    if now.role is Role.CLIENT:
+        return RoleDecision(Role.CANDIDATE, f"{why} Direct attempts will decide.")
     match judge(now.tally, policy):
         case Verdict.GOOD:
-            if (discovers and not now.fitness.fit) or (now.damped and now.role is Role.CANDIDATE):
+            if discovers and not now.fitness.fit:
                 return None
             return RoleDecision(Role.SUPERNODE, f"{against}.")
         case Verdict.BAD:

@@ -1,5 +1,6 @@
 """Gathering votes on whether an address can be reached: from traffic, and by asking."""
 
+from collections import deque
 from collections.abc import Callable
 
 import trio
@@ -15,7 +16,7 @@ from overlay_agent.signals import Signal
 from peers.wire.overlay import Member
 from planner.address import Address
 from planner.ballots import Ballots, Vote
-from planner.role import RolePolicy, Tally, Verdict, judge
+from planner.role import RECOVERY_SPANS, RolePolicy, Tally, Verdict, judge
 
 BATCH = 6
 # Tells a rate of 50% from the threshold 98 times in 100.
@@ -40,6 +41,8 @@ class Polls:
         self._address: Address | None = None
         self._round: Round | None = None
         self._round_began = 0.0
+        # Whether each of the latest spot checks arrived.
+        self.history: deque[bool] = deque(maxlen=max(RECOVERY_SPANS))
         # A voter that had not failed before has.
         self.doubt: Signal[[]] = Signal()
         peers.admitted.connect(self._on_handshake)
@@ -96,7 +99,7 @@ class Polls:
         if not voters:
             self._round, self._round_began = self._new_round(address), now
             voters = await self._round.draw(1)
-        await self._ask(voters, address)
+        self.history.extend(outcome.arrived for outcome in await self._ask(voters, address))
 
     async def audit(self, address: Address) -> Tally:
         """Asks until the verdict is clear. Only fresh votes count: what led to the audit would bias it."""

@@ -1,7 +1,5 @@
 """The node's role: gathers the evidence, lets the planner decide, and acts on the decision."""
 
-from collections import deque
-
 from overlay_agent.decisions import Kind, Recorder
 from overlay_agent.net.seam import Host
 from overlay_agent.overlay.gateways import Gateways
@@ -22,6 +20,7 @@ from planner.role import (
     Situation,
     Tally,
     decide_role,
+    recovery,
 )
 
 # Spot checks in one window. At a rate of 50%, one of the first six fails 98 times in 100.
@@ -32,8 +31,6 @@ MAX_REST_S = 300.0
 FIRST_TRIAL_REST_S = 5.0
 CLOSED_PORT_REST_S = 1800.0
 MAX_BACKOFF_DOUBLINGS = 4
-# After a failed measurement the role may rise only if that makes at most two changes in this time.
-DAMPING_S = 3600.0
 STRANDED_S = 15.0
 
 
@@ -67,7 +64,7 @@ class Roles:
         self.provisional = False
         self.failed: Signal[[]] = Signal()
         self._started = self._clock.now()
-        self._changes: deque[float] = deque(maxlen=2)
+        self._on_probation = False
         self._failures = 0
         self._retry_at = self._audit_at = self._trial_at = self._check_at = self._stranded_at = float("-inf")
         self._rest = FIRST_REST_S
@@ -119,7 +116,7 @@ class Roles:
             self._polls.set_address(self._address)
             # What failed was another address.
             self._retry_at = self._audit_at = float("-inf")
-            self._doubted = True
+            self._doubted, self._on_probation = True, False
         if self._reach.opened is None:
             self._trial_at, self._trial_rest = float("-inf"), FIRST_TRIAL_REST_S
         if self.provisional:
@@ -146,8 +143,10 @@ class Roles:
                 await self._try_port(address)
                 return now
             due.append(self._trial_at)
-        if self.role is not Role.CLIENT and self._policy.basis in (Basis.MEASUREMENT, Basis.BOTH):
-            if automatic and (self.role is Role.CANDIDATE or self.provisional or self._doubted):
+        trying_again = self._on_probation and now >= self._retry_at and self._is_fit
+        if trying_again or (self.role is not Role.CLIENT and self._measures):
+            unsure = self.role is Role.CANDIDATE or self.provisional or self._doubted
+            if automatic and unsure and not trying_again:
                 if now >= self._audit_at:
                     await self._audit(address)
                     return now
@@ -163,6 +162,14 @@ class Roles:
     @property
     def _discovers(self) -> bool:
         return self._policy.basis in (Basis.DISCOVERY, Basis.BOTH)
+
+    @property
+    def _measures(self) -> bool:
+        return self._policy.basis in (Basis.MEASUREMENT, Basis.BOTH)
+
+    @property
+    def _is_fit(self) -> bool:
+        return not self._discovers or bool(self._reach.fitness().fit)
 
     async def _try_port(self, address: Address) -> None:
         before = self._reach.opened
@@ -195,8 +202,8 @@ class Roles:
     def _decide(self, tally: Tally | None = None) -> None:
         if self._leaving:
             return
-        now = self._clock.now()
-        damped = self._failures > 0 and len(self._changes) == 2 and now - self._changes[0] < DAMPING_S
+        if self._on_probation:
+            tally = recovery(list(self._polls.history), self._policy)
         situation = Situation(
             role=self.role,
             setting=self._setting,
@@ -204,8 +211,7 @@ class Roles:
             tally=tally or Tally(),
             has_address=self._address is not None,
             alone=not self._gateways,
-            backing_off=now < self._retry_at,
-            damped=damped,
+            on_probation=self._on_probation,
         )
         decision = decide_role(situation, self._policy)
         if decision and self._is_news(decision):
@@ -227,10 +233,11 @@ class Roles:
             self._failures += 1
             self._retry_at = now + pause
             evidence["retry_s"] = pause
+            self._polls.history.clear()
             self._reach.forget_trial()
             self.failed.emit()
         if decision.role is not self.role:
-            self._changes.append(now)
+            self._on_probation = decision.failed
             self._rest = FIRST_REST_S
         before = self.role
         self.role, self.reason, self.provisional = decision.role, decision.reason, decision.provisional

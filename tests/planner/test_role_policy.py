@@ -14,6 +14,7 @@ from planner.role import (
     Verdict,
     decide_role,
     judge,
+    recovery,
 )
 
 
@@ -62,8 +63,16 @@ def test_discovery_makes_a_candidate_and_only_measurement_a_supernode():
     assert role_after(Role.CANDIDATE) is Role.CANDIDATE
     assert role_after(Role.CANDIDATE, votes=tally(12, 12)) is Role.SUPERNODE
     assert role_after(Role.CANDIDATE, fit=None, votes=tally(12, 12)) is Role.CANDIDATE
-    assert role_after(Role.CLIENT, backing_off=True) is Role.CLIENT
-    assert role_after(Role.CANDIDATE, votes=tally(12, 12), damped=True) is Role.CANDIDATE
+
+
+def test_a_node_that_failed_comes_back_only_on_a_clear_record():
+    policy = RolePolicy()
+    assert recovery([True, True, True, False] * 64, policy) is None
+    assert recovery([False] * 100 + [True] * 31, policy) is None
+    assert recovery([False] * 100 + [True] * 32, policy) == tally(32, 32)
+    assert recovery(([True] * 7 + [False]) * 32, policy) == tally(112, 128)
+    assert role_after(Role.CLIENT, on_probation=True) is Role.CLIENT
+    assert role_after(Role.CLIENT, on_probation=True, votes=tally(32, 32)) is Role.SUPERNODE
 
 
 def test_a_supernode_steps_down_for_either_reason_unless_it_is_the_last():

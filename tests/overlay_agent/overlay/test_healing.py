@@ -1,6 +1,6 @@
 """The overlay mends itself: homes, records and routes."""
 
-from itertools import permutations
+from itertools import pairwise, permutations
 
 import pytest
 import trio
@@ -87,10 +87,7 @@ async def test_delivery_is_back_30_s_after_half_of_the_supernodes_die(autojump_c
 async def test_routes_go_round_supernodes_that_cannot_reach_each_other(autojump_clock):
     async with open_overlay() as overlay:
         supernodes = await overlay.add_supernodes(6, role=RoleSetting.SUPERNODE)
-        apart = [
-            {one.machine.ip, other.machine.ip}
-            for one, other in zip(supernodes, supernodes[1:4], strict=False)
-        ]
+        apart = [{one.machine.ip, other.machine.ip} for one, other in pairwise(supernodes[:4])]
         drop(overlay, lambda packet: {packet.source.ip, packet.to.ip} in apart)
         members = await clients(overlay, 5)
         await trio.sleep(30)
@@ -139,8 +136,7 @@ async def test_after_a_sleep_the_node_tests_again_and_attaches_again(autojump_cl
         await overlay.add_supernodes(3)
         members = await clients(overlay, 2, "port-restricted")
         await trio.sleep(30)
-        members[0].machine.sleep(600)
-        await trio.sleep(600)
+        await members[0].machine.sleep(600)
         woke_at = overlay.decisions[-1].time
         await trio.sleep(15)
         assert "woke" in [row.outcome for row in members[0].decisions(Kind.NODE)]

@@ -73,7 +73,7 @@ async def test_a_cone_that_drops_most_strangers_is_not_promoted_and_tries_again_
         refusal = flaky.decisions(Kind.ROLE)[-1]
         assert (refusal.evidence["successes"], refusal.evidence["attempts"]) == (3, 11)
         overlay.internet.taps.clear()
-        await overlay.until(lambda: flaky.is_supernode, 2 * 3600)
+        await overlay.until(lambda: flaky.is_supernode, 900)
 
 
 @pytest.mark.parametrize(("clients", "seed"), [(8, 1), (40, 2)])
@@ -89,12 +89,11 @@ async def test_a_supernode_whose_rate_drops_to_half_steps_down_within_two_minute
         assert victim.decisions(Kind.ROLE)[-1].evidence["rate"] < 0.7
 
 
-@pytest.mark.parametrize("clients", [5, 16])
+@pytest.mark.parametrize("clients", [5, 12])
 async def test_a_rate_that_hovers_at_the_threshold_does_not_flap(autojump_clock, clients):
     async with open_overlay(3) as overlay:
         await crowd(overlay, clients)
         (victim,) = await overlay.add_supernodes(1)
-        await trio.sleep(3600)
         lose_dial_backs(overlay, victim, 0.25)
         await trio.sleep(3600)
         assert victim.node.polls.tally().attempts or not victim.is_supernode
