@@ -143,6 +143,24 @@ class Traversal:
             return Report(None, Method.DIRECT, "A direct packet got through.", pair.seconds_to_direct or 0.0)
         return pair.report or Report(None, Method.RELAY, "The peer has not yet said what its NAT is.")
 
+    async def wait_for_path(self, peer: Peer, timeout: float) -> None:
+        """Returns when a direct path opens, or when the time is up."""
+        if peer.path and peer.on_udp:
+            # The other end is a round trip from having its own.
+            await trio.sleep(min(timeout, peer.path.rtt if peer.linked else timeout))
+            return
+        with trio.move_on_after(timeout) as waiting:
+
+            def on_proved(proved: Peer, path: Path) -> None:
+                if proved is peer and not path.tcp:
+                    waiting.cancel()
+
+            self._paths.proved.connect(on_proved)
+            try:
+                await trio.sleep_forever()
+            finally:
+                self._paths.proved.disconnect(on_proved)
+
     @staticmethod
     def _is_unexplained(pair: Pair) -> bool:
         return pair.report is None or (pair.peer.on_udp and pair.report.seconds_to_direct is None)

@@ -16,8 +16,8 @@ _MOST_ROUNDS = {Technique.BIRTHDAY: 3}
 _USUAL_MOST_ROUNDS = 4
 # How often a NAT of unknown mapping turns out to be a cone, in the assumed populations.
 _SHARE_OF_CONES = 0.8
-# A round that follows a silent one meets the same unseen cause more often than not.
-_CHANCE_AFTER_SILENCE = 0.7
+# A round that follows a silent one meets the same unseen cause now and then; else the first was bad luck.
+_CHANCE_AFTER_SILENCE = 0.8
 # About a quarter of NATs hairpin.
 _SHARE_THAT_HAIRPIN = 0.25
 # One to the local addresses, and two through the NAT.
@@ -165,8 +165,8 @@ def _against_random(sender: Belief, receiver: Belief, retry: bool) -> Script:
         who = "both" if len(random) == 2 else f"the one in front of the {random[0]}"
         raise _NoWayError(
             Obstacle.RANDOM_PORTS,
-            f"Both NATs are symmetric, and {who} pick{'s' * (len(random) == 1)} ports at random. Neither side "
-            "has one known port for the other to aim at, and a search for both would flood the routers.",
+            f"Both NATs are symmetric, and {who} pick{'s' * (len(random) == 1)} ports at random. Neither "
+            "side has one known port for the other to aim at, and a search for both would flood the routers.",
         )
     return techniques.birthday(*min(either_way, key=lambda pair: not pair[0].stable), retry)
 
