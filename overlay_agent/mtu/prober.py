@@ -63,7 +63,7 @@ class Prober:
     async def ask_support(self) -> bool | None:
         """Whether the other end knows the draft (§6.3); None if it is silent."""
         request = Message(transaction=self._host.rng.randbytes(12), pmtud_supported=True)
-        # No FINGERPRINT on Binding Requests: an ALG that rewrites the reply's address would spoil the reply's.
+        # No FINGERPRINT: an ALG that rewrites the address in the reply would spoil the one in there.
         response, _ = await self._ask(request, stun.encode(request))
         return None if response is None else response.pmtud_supported
 
