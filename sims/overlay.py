@@ -64,6 +64,7 @@ class Member:
         self._nursery: trio.Nursery | None = None
         self._ended = trio.Event()
         self._last_state = State()
+        self._has_joined = False
         # When each run began, and when it was told to end.
         self._runs: list[tuple[float, float]] = []
 
@@ -84,6 +85,12 @@ class Member:
     @property
     def joined(self) -> bool:
         return self.running and self.node.joined
+
+    @property
+    def has_joined(self) -> bool:
+        """It was seen joined at some time, whatever has happened to it since."""
+        self._has_joined = self._has_joined or self.joined
+        return self._has_joined
 
     @property
     def role(self) -> Role:

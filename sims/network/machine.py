@@ -29,6 +29,8 @@ MAX_DATAGRAM_BYTES = 65507
 # A common limit on a process's open files.
 MAX_SOCKETS = 4096
 DNS_DELAY_S = 0.02
+# An enum's members are slow to look up.
+_OK = Sent.OK
 LOOPBACK = {Family.IPV4: "127.0.0.1", Family.IPV6: "::1"}
 
 
@@ -99,12 +101,14 @@ class Machine:
             (self.router or self.internet).release(ip)
 
     def source_ip(self, towards: str) -> str | None:
-        family = Family.of(towards)
         if is_loopback(towards):
-            return LOOPBACK[family]
+            return LOOPBACK[Family.of(towards)]
         if towards in self.ips:
             return towards
-        return next((ip for ip in self.ips if Family.of(ip) is family), None)
+        for ip in self.ips:
+            if (":" in ip) is (":" in towards):
+                return ip
+        return None
 
     def addresses_for(self, local: Address, taken: Callable[[Address], bool], rng: Random) -> list[Address]:
         """What binding to `local` takes, with the address that it sends from first."""
@@ -243,7 +247,8 @@ class VirtualSocket:
             return Sent.TOO_BIG
         if type(data) is not bytes:
             data = bytes(data)
-        if ip in machine.ips or is_loopback(ip):
+        # Every packet comes this way, and few addresses sort before "128" or after ":".
+        if ip in machine.ips or (not "128" < ip < ":" and is_loopback(ip)):
             source = Address(ip, self.local.port) if self.local.ip == to.family.wildcard else self.local
             self._process.scheduler.after(0.0001, self._loop_back, data, source, to)
         elif machine.online and self._routed:
@@ -252,7 +257,7 @@ class VirtualSocket:
             machine.internet.send(self, data, to, ttl or DEFAULT_TTL, df)
         else:
             return Sent.LOST
-        return Sent.OK
+        return _OK
 
     def too_big(self, to: Address, mtu: int) -> None:
         if self.on_too_big is not None and not self._closed:

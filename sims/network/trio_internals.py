@@ -54,9 +54,9 @@ class FastForward:
         runner, clock = self._runner, self._clock
         if runner.runq or runner.waiting_for_idle:
             return False
-        deadline = runner.deadlines.next_deadline()
-        if deadline <= when or deadline <= clock._virtual_base:
+        if when < clock._virtual_base:
+            when = clock._virtual_base
+        if runner.deadlines.next_deadline() <= when:
             return False
-        if when > clock._virtual_base:
-            clock._virtual_base = when
+        clock._virtual_base = when
         return True

@@ -1,16 +1,17 @@
 """What must hold whatever goes wrong on the network."""
 
+from overlay_agent.links.sockets import MAX_CONTACTS
 from sims.overlay import Member, Overlay
 from sims.world.state_size import table_sizes
-from sims.world.traffic import SentMessage, Told
+from sims.world.traffic import SentMessage
 from sims.world.truth import can_serve
 
 # A supernode is meant to step down within two minutes; a fault of the network may delay it by another.
 LASTING_UNFIT_S = 180.0
-# Longer than a node ever tries to deliver one message.
-MAX_SILENCE_S = 170.0
 # No table of a node may hold more than this much, plus this much for each peer and each message of its own.
 TABLE_BASE, TABLE_PER_PEER, TABLE_PER_MESSAGE = 256, 16, 2
+# It also lists each port that a punch has tried, for up to twenty minutes.
+OWN_BOUNDS = {"MainSocket.contacted": 2 * MAX_CONTACTS}
 
 
 class Invariants:
@@ -48,11 +49,9 @@ class Invariants:
             return f"arrived {message.arrivals} times"
         if message.corrupted:
             return "arrived changed, or at another peer"
-        if message.told is Told.ACKNOWLEDGED and not message.arrivals:
+        if message.lost:
             return "was acknowledged, yet lost"
-        deadline = message.began + MAX_SILENCE_S
-        waited = deadline < self._overlay.elapsed and message.sender.ran(message.began, deadline)
-        return "was never settled" if message.told is Told.NOTHING and waited else None
+        return "was never settled" if message.untold(self._overlay.elapsed) else None
 
     def _overgrown(self) -> list[str]:
         found = []
@@ -60,8 +59,8 @@ class Invariants:
             own = sum(member in (each.sender, each.receiver) for each in self._messages)
             bound = TABLE_BASE + TABLE_PER_PEER * len(self._overlay.members) + TABLE_PER_MESSAGE * own
             found += [
-                f"{member.name} holds {size:,} entries in {table}; the bound is {bound:,}."
+                f"{member.name} holds {size:,} entries in {table}, over its bound."
                 for table, size in table_sizes(member.node).items()
-                if size > bound
+                if size > OWN_BOUNDS.get(table, bound)
             ]
         return found

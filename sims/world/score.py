@@ -48,7 +48,7 @@ def score(world: World, wall_s: float) -> RunFacts:
             "role_changes": world.role_changes,
             "settled_s": next(settled, None),
         },
-        "messages": _messages(messages, world.traffic.messages),
+        "messages": _messages(messages, world.traffic.messages, overlay.elapsed),
         "pairs": _pairs(pairs),
         "relay": _relay(nodes, supernodes),
         "client_bytes_per_s": _client_rate(world),
@@ -93,19 +93,17 @@ def _node_facts(world: World, member: Member) -> NodeFacts:
     )
 
 
-def _messages(counted: Sequence[SentMessage], every: Sequence[SentMessage]) -> dict[str, Any]:
+def _messages(counted: Sequence[SentMessage], every: Sequence[SentMessage], now: float) -> dict[str, Any]:
     latencies = sorted(1000 * each.seconds for each in counted if each.seconds is not None)
-    told = Counter(each.told for each in counted if not each.arrivals)
     return {
         "sent": len(counted),
         "delivered": len(latencies),
         "duplicated": sum(each.arrivals > 1 for each in every),
         "corrupted": sum(each.corrupted for each in every),
-        # Those not delivered, by what the sender had been told when the run ended.
-        "failed": told[Told.FAILED],
-        "pending": told[Told.NOTHING],
-        "lost": told[Told.ACKNOWLEDGED],
         "with_departed": len(every) - len(counted),
+        "failed": sum(each.told is Told.FAILED for each in every),
+        "untold": sum(each.untold(now) for each in every),
+        "lost": sum(each.lost for each in every),
         "median_ms": _quantile(latencies, 0.5),
         "p95_ms": _quantile(latencies, 0.95),
     }

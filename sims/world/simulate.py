@@ -1,9 +1,10 @@
 """From a scenario to its results, and to the files that hold them."""
 
+import gc
 import json
 import time
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
 from overlay_agent.decision_log import SynchronousLog
@@ -18,6 +19,8 @@ from sims.world.score import score
 from sims.world.world import Progress, World
 
 SUMMARY, DECISIONS, REPORT = "summary.json", "decisions.db", "report.html"
+# Python's default of 700 has the collector walk every node's live objects over and over.
+ALLOCATIONS_PER_COLLECTION = 100_000
 
 
 @asynccontextmanager
@@ -54,7 +57,18 @@ def simulate(scenario: Scenario, out: Path | None = None, progress: Progress | N
 async def _run(scenario: Scenario, sinks: Sequence[DecisionSink], progress: Progress | None) -> RunFacts:
     began = time.perf_counter()
     async with open_world(scenario, sinks) as world:
-        await world.run(progress)
+        with _rare_collections():
+            await world.run(progress)
         # What the nodes say as they are torn down is no part of the run.
         world.overlay.sinks.clear()
         return score(world, time.perf_counter() - began)
+
+
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    before = gc.get_threshold()
+    gc.set_threshold(ALLOCATIONS_PER_COLLECTION, *before[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)

@@ -9,6 +9,7 @@ from attrs import define
 
 from overlay_agent.errors import OverlayError
 from overlay_agent.links.peer import Peer
+from overlay_agent.messaging import SEND_TIMEOUT_S
 from overlay_agent.storage.seam import Message
 from sims.overlay import Member, Overlay
 from sims.scenario.model import MIN_MESSAGE_BYTES, Scenario
@@ -16,6 +17,7 @@ from sims.world.truth import feasible
 
 # A message or a pair counts only if both peers run on for this long, or until it has succeeded.
 LIVE_S = 30.0
+MAX_SILENCE_S = SEND_TIMEOUT_S + 1
 # How often a peer with something to send looks whether it and its partner have joined.
 JOIN_POLL_S = 2.0
 PARTNER_DRAWS = 20
@@ -52,6 +54,15 @@ class SentMessage(Exchange):
     # It reached a peer that it was not meant for, or arrived changed.
     corrupted: bool = False
     told: Told = Told.NOTHING
+
+    def untold(self, now: float) -> bool:
+        """The sender has waited longer than a node ever tries, and has heard nothing."""
+        deadline = self.began + MAX_SILENCE_S
+        return self.told is Told.NOTHING and deadline < now and self.sender.ran(self.began, deadline)
+
+    @property
+    def lost(self) -> bool:
+        return self.told is Told.ACKNOWLEDGED and not self.arrivals
 
 
 @define(eq=False)
@@ -92,14 +103,20 @@ class Traffic:
         start, stop = self._scenario.traffic_s
         others = rng.sample(range(len(self._seats) - 1), min(traffic.partners, len(self._seats) - 1))
         partners = [other + (other >= seat) for other in others]
+        last: dict[int, Member] = {}
         for turn in range(traffic.messages):
+            which = turn % len(partners)
             due = start + (stop - start) * (turn + rng.random()) / traffic.messages
             await trio.sleep(max(0.0, due - self._overlay.elapsed))
             while self._overlay.elapsed <= stop:
                 sender = self._seats[seat]
-                receiver = self._partner(seat, partners, turn % len(partners), rng)
-                if sender and sender.joined and receiver and receiver.joined:
+                # No one is told that a partner has left: one more message goes to it.
+                receiver = last.get(which) or self._partner(seat, partners, which, rng)
+                if sender and sender.running and sender.has_joined and receiver and receiver.has_joined:
                     self.send(sender, receiver)
+                    last[which] = receiver
+                    if receiver is not self._seats[partners[which]]:
+                        del last[which]
                     break
                 await trio.sleep(JOIN_POLL_S)
 
@@ -118,7 +135,7 @@ class Traffic:
         sender.start_soon(self._send, message, self._text(len(self.messages)))
         self.messages.append(message)
         both = frozenset((sender, receiver))
-        if both not in self.pairs:
+        if both not in self.pairs and receiver.running:
             pair = TriedPair(sender, receiver, now, feasible=feasible(sender.machine, receiver.machine))
             self.pairs[both] = pair
             if sender.is_direct_to(receiver):

@@ -100,7 +100,8 @@ class World:
 
     def _sample(self, *, last_quarter: bool) -> None:
         running = self.overlay.running
-        roles = [member.role for member in running]
+        # Asking also makes a member remember that it has joined.
+        roles = [member.role if member.has_joined else None for member in running]
         self.roles.append(
             RoleCount(
                 time_s=round(self.overlay.elapsed, 3),
