@@ -29,7 +29,8 @@ class Connections:
             while True:
                 connection = await listener.accept()
                 key = source_key(connection.remote.ip)
-                if self._open[key] >= MAX_CONNECTIONS_PER_SOURCE or self._open.total() >= MAX_CONNECTIONS:
+                full = self._open[key] >= MAX_CONNECTIONS_PER_SOURCE or self._open.total() >= MAX_CONNECTIONS
+                if full or not self._server.admit_connection(connection.remote.ip, tls=tls is not None):
                     self._server.counts.rate_limited += 1
                     await trio.aclose_forcefully(connection.stream)
                 else:

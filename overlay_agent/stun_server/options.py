@@ -1,5 +1,6 @@
 """From what an operator typed or saved to what the stand-alone server needs."""
 
+import re
 import ssl
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -14,6 +15,7 @@ from peers.scope import Scope, scope_of
 from planner.address import Address, Family
 
 MAX_NAME_BYTES = 508  # RFC 8489 §14.3
+_QUOTED = re.compile(r"""(?:"([^"]*)"|'([^']*)'|\u201c([^\u201d]*)\u201d)(?:\s*#.*)?""")
 _WILDCARDS = {"": tuple(Family), **{family.wildcard: (family,) for family in Family}}
 
 
@@ -79,7 +81,7 @@ def read_passwords(path: Path) -> dict[str, str]:
     for number, line in enumerate(read_text(path).split("\n"), 1):
         if not line.strip() or line.lstrip().startswith("#"):
             continue
-        name, _, password = (_unquote(part) for part in line.partition("="))
+        name, _, password = (_value(part) for part in line.partition("="))
         if not name or not password:
             raise InputError(f"{path}, line {number}: expected name=password.")
         if len(name.encode()) > MAX_NAME_BYTES:
@@ -91,9 +93,12 @@ def read_passwords(path: Path) -> dict[str, str]:
     return passwords
 
 
-def _unquote(text: str) -> str:
-    text = text.strip()
-    return text[1:-1] if len(text) > 1 and text[0] + text[-1] in ('""', "''", "\u201c\u201d") else text
+def _value(text: str) -> str:
+    """Without its quotes, and without a comment. A `#` starts one only after a space and outside quotes."""
+    quoted = _QUOTED.fullmatch(text.strip())
+    if quoted:
+        return next(inner for inner in quoted.groups() if inner is not None)
+    return re.split(r"\s#", text, maxsplit=1)[0].strip()
 
 
 def load_certificate(certificate: Path, key: Path | None) -> ssl.SSLContext:

@@ -16,6 +16,7 @@ from peers.stun.path_mtu import is_numbered
 from planner.address import Address
 
 PADDING_BYTES_PER_REQUEST = 1000  # how a padded reply is charged to the rate limit
+TLS_HANDSHAKE_COST = 5  # in requests; bounds the CPU time that one source can take with handshakes
 
 _SHARED_SECRET = 0x002  # RFC 3489's other method, which gets a 400
 _BARE_BINDING = b"\x00\x01\x00\x00" + stun.MAGIC_COOKIE
@@ -56,6 +57,9 @@ class StunServer:
             self._probes.note(data, source, supports=True)
         else:
             self._serve(endpoint, data, source, stream=False)
+
+    def admit_connection(self, ip: str, *, tls: bool) -> bool:
+        return self._admit(ip, TLS_HANDSHAKE_COST if tls else 1)
 
     def handle_streamed(self, endpoint: Endpoint, data: bytes, source: Address) -> bool:
         """Takes one message from a TCP or TLS connection, and says whether the connection may stay."""

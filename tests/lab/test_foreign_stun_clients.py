@@ -46,10 +46,11 @@ while time.monotonic() < end:
     time.sleep(0)
 """
 BARE = stun.encode(stun.Message(transaction=bytes(12)))
+CHANGED = stun.encode(stun.Message(transaction=bytes(12), change_request=stun.Change.BOTH))
 
 
-def ask(sock, ip):
-    sock.sendto(BARE, (ip, 3478))
+def ask(sock, ip, request=BARE):
+    sock.sendto(request, (ip, 3478))
     try:
         return stun.decode(sock.recv(2048))
     except TimeoutError:
@@ -65,7 +66,7 @@ def server(request, module_lab):
     assert node.status()["stun"] == f"{node.machine.ip}:3478"
     with module_lab.public_host().namespace.socket() as sock:
         sock.settimeout(1)
-        wait_until(lambda: (reply := ask(sock, node.machine.ip)) and reply.other, 60, "a partner")
+        wait_until(lambda: (reply := ask(sock, node.machine.ip, CHANGED)) and reply.other, 60, "a partner")
     return node.machine.ip
 
 

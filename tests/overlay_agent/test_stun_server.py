@@ -1,6 +1,7 @@
 """RFC 5780 §6 and draft -00 §6, as a client on the virtual network sees them."""
 
 from contextlib import asynccontextmanager
+from random import Random
 
 import pytest
 import trio
@@ -14,6 +15,7 @@ from overlay_agent.stun_server.standalone import Site, serve_sites
 from peers import stun
 from peers.stun import Change, Integrity, Message, MessageClass, Method, PasswordAlgorithm, path_mtu
 from peers.stun.framing import pack_attribute, walk, with_length
+from peers.stun.integrity import sign
 from planner.address import Address
 from sims.network import open_internet
 
@@ -328,3 +330,31 @@ async def test_idle_connections_are_bounded_and_closed(autojump_clock):
         again = await process.connect_tcp(world.first)
         await again.stream.send_all(stun.encode(BARE))
         assert (await receive(again.stream)).mapped == again.local
+
+
+async def test_connections_count_against_the_rate_limit(autojump_clock):
+    async with serving(rate_per_source=1) as (world, client):
+        assert await client.ask()
+        refused = await client.machine.start().connect_tcp(world.first)
+        with trio.fail_after(1):
+            assert await refused.stream.receive_some() == b""
+
+
+@pytest.mark.parametrize("accounts", [None, SHORT_TERM, LONG_TERM])
+async def test_no_jumble_of_attributes_aims_a_reply_at_another_host_or_amplifies(autojump_clock, accounts):
+    rng, source, sent = Random(0), Address("192.0.2.1", 5000), []
+    values = [b"", b"ann", b"\0\0\0\6", b"\0\2\0\0", bytes.fromhex("00011388c0000207"), bytes(32), bytes(900)]
+    origin = Origin(Address("192.0.2.9", 3478), lambda data, to: sent.append((len(data), to.ip)))
+    endpoint = Endpoint(origin, {Change.BOTH: origin})
+    async with open_internet() as internet:
+        settings = StunServerSettings(legacy=True, rate_per_source=10_000)
+        server = StunServer(internet.machine().start().host, settings, accounts)
+        for _ in range(2000):
+            data = stun.encode(evolve(BARE, transaction=rng.choice([ID, bytes(16)]), username="ann"))
+            for attribute in rng.sample(list(stun.Attribute), rng.randrange(4)):
+                data += pack_attribute(attribute, rng.choice(values))
+            data = with_length(sign(data, b"secret", Integrity.SHA1) if rng.random() < 0.7 else data)
+            sent.clear()
+            server.handle(endpoint, data, source)
+            assert all(ip == source.ip and length <= len(data) + 130 for length, ip in sent)
+        assert min(server.counts.refused, server.counts.malformed) > 50

@@ -106,8 +106,10 @@ def test_a_port_in_use_is_named(capsys):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_the_users_file_as_people_save_it(tmp_path, encoding):
     path = tmp_path / "users"
-    path.write_bytes('# staff\r\n ann = "a b" \r\n\r\nevtj:h6vY=x=y#z\r\nzoë=pw'.encode(encoding))
-    assert read_passwords(path) == {"ann": "a b", "evtj:h6vY": "x=y#z", "zoë": "pw"}
+    path.write_bytes(
+        '# staff\r\n ann = "a #b" # boss\r\n\r\nevtj:h6vY=x=y#z\r\nzoë=pw  # new'.encode(encoding)
+    )
+    assert read_passwords(path) == {"ann": "a #b", "evtj:h6vY": "x=y#z", "zoë": "pw"}
 
 
 @pytest.mark.parametrize("text", ["ann:hunter2", "ann=hunter2\nann=other", "=hunter2", "# hunter2"])
