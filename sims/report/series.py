@@ -46,13 +46,14 @@ def direct_matrix(run: RunFacts) -> dict[str, Any]:
     order = {node.nat: (_TYPE_ORDER.get(node.true_type, 0), node.nat) for node in run.nodes}
     nats = sorted(order, key=order.__getitem__)
     place = {nat: number for number, nat in enumerate(nats)}
-    cells = [[{"tried": 0, "feasible": 0, "direct": 0} for _ in nats] for _ in nats]
+    cells = [[{"tried": 0, "feasible": 0, "direct": 0, "missed": 0} for _ in nats] for _ in nats]
     for pair in run.pairs:
         one, other = place[nodes[pair.sender].nat], place[nodes[pair.receiver].nat]
         cell = cells[max(one, other)][min(one, other)]
         cell["tried"] += 1
         cell["feasible"] += pair.feasible
         cell["direct"] += pair.seconds_to_direct is not None
+        cell["missed"] += pair.feasible and pair.seconds_to_direct is None
     return {"nats": nats, "cells": cells}
 
 
@@ -79,7 +80,7 @@ def time_to_direct(run: RunFacts) -> list[dict[str, Any]]:
 
 
 def classification(run: RunFacts) -> dict[str, Any]:
-    counts = Counter((node.true_type, node.found_type, node.verdict) for node in run.nodes)
+    counts = Counter((node.true_type, node.found_type, node.verdict) for node in run.nodes if node.alive)
     types = {each for true, found, _ in counts for each in (true, found)}
     return {
         "types": sorted(types, key=lambda each: _TYPE_ORDER.get(each, 0)),

@@ -104,7 +104,7 @@ def parse_axis(text: str) -> list[Setting]:
 
 def parse_seeds(text: str) -> list[int]:
     """`5` is five seeds, 1 to 5. `11-20` and `3,8,21` name them; `7,` is seed 7 alone."""
-    typed = "".join(plain_punctuation(text).split()).replace("..", "-")
+    typed = "".join(plain_punctuation(text).split()).replace("..", "-").replace("–", "-")
     seeds: dict[int, None] = {}
     for part in [f"1-{typed}"] if typed.isdecimal() else typed.removesuffix(",").split(","):
         ends = re.fullmatch(r"([0-9]{1,18})(?:-([0-9]{1,18}))?", part)

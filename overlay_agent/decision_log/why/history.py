@@ -34,7 +34,9 @@ class History:
         self.timeframe = reader.timeframe()
 
     def rows(self, kind: Kind, peer: Member | None = None, limit: int = ROWS_FOR_WHY) -> list[Row]:
-        return self.reader.newest(Query(kinds=(kind,), nodes=(self.node,), peers=peer and (peer,)), limit)
+        return self.reader.newest(
+            Query(kinds=(kind,), nodes=(self.node,), peers=(peer,) if peer else None), limit
+        )
 
     def last(self, kind: Kind, peer: Member | None = None) -> Row | None:
         return next(iter(self.rows(kind, peer, 1)), None)

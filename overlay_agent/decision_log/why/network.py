@@ -32,6 +32,8 @@ def profile_in(evidence: Mapping[str, Any] | None) -> NatProfile:
 def describe(who: str, profile: NatProfile, family: Family) -> str:
     start = f"On IPv{family:d}, {who} {describe_nat(profile)}"
     if profile.type is NatType.UNKNOWN:
+        if profile.nat is False:
+            start = f"On IPv{family:d}, {who} has no NAT, and could not test for a firewall"
         why = profile.unknown.get("filtering") or profile.unknown.get("mapping")
         return f"{start}: {why.rstrip('.')}." if why else f"{start}."
     if profile.type in (NatType.OPEN, NatType.UDP_BLOCKED):

@@ -1,8 +1,11 @@
 // The report's charts, apart from the drawing of the overlay.
 
 const ROLE_COLOURS = { supernode: COLOURS.blue, candidate: COLOURS.orange, client: COLOURS.grey };
+const [PALE_GREEN, AMBER] = ["#a5d6b8", "#f3cd8f"];
 const MOST_EVENTS_MARKED = 20;
 const MOST_BARS_NAMED = 25;
+
+const eventLetter = (index) => String.fromCharCode(65 + index);
 
 function timeAxis() {
   const seconds = data.summary.virtual_s;
@@ -17,7 +20,7 @@ function timeAxis() {
       line: { color: COLOURS.ink, width: 1, dash: "dot" },
     })),
     annotations: events.map(([time, text], index) => ({
-      x: time / unit, yref: "paper", y: 1, yanchor: "top", text: `${index + 1}`, hovertext: plain(text),
+      x: time / unit, yref: "paper", y: 1, yanchor: "top", text: eventLetter(index), hovertext: plain(text),
       showarrow: false, bgcolor: COLOURS.ink, font: { color: "white", size: 10 }, borderpad: 2,
     })),
   };
@@ -27,7 +30,7 @@ function timeAxis() {
 function drawRoles() {
   const { unit, layout } = timeAxis();
   byId("events").append(...data.events.slice(0, MOST_EVENTS_MARKED).map(([time, text], index) =>
-    element("span", {}, element("b", {}, `${index + 1}`), ` ${text}, at ${duration(time)} `)));
+    element("span", {}, element("b", {}, eventLetter(index)), ` at ${duration(time)}: ${text}. `)));
   const traces = Object.entries(ROLE_COLOURS).map(([role, colour]) => ({
     name: `${role}s`, x: data.roles.map((each) => each.time_s / unit), y: data.roles.map((each) => each[`${role}s`]),
     stackgroup: "all", mode: "lines", line: { width: 0, color: colour },
@@ -93,11 +96,11 @@ function drawCells(id, names, cells, titles) {
 function drawMatrix() {
   if (!data.pairs.length) return drawNothing("matrix", "No pair tried a direct path.");
   const { nats } = data.matrix;
-  const cells = data.matrix.cells.flatMap((line, row) => line.flatMap(({ tried, feasible, direct }, column) => {
+  const cells = data.matrix.cells.flatMap((line, row) => line.flatMap(({ tried, feasible, direct, missed }, column) => {
     if (!tried) return [];
-    const share = direct / Math.max(feasible, direct);
+    const share = feasible ? 1 - missed / feasible : direct ? 1 : NaN;
     const colour = Number.isNaN(share) ? COLOURS.line
-      : share === 1 ? COLOURS.green : share >= 0.9 ? "#a5d6b8" : share >= 0.5 ? "#f3cd8f" : COLOURS.red;
+      : share === 1 ? COLOURS.green : share >= 0.9 ? PALE_GREEN : share >= 0.5 ? AMBER : COLOURS.red;
     return [{
       row, column, colour, dark: share === 1 || share < 0.5, label: `${direct}/${tried}`,
       hover: `${plain(nats[row])} with ${plain(nats[column])}<br>${tried} tried, ${feasible} feasible, ${direct} direct`,
@@ -111,12 +114,15 @@ function drawClassification() {
   const merged = Map.groupBy(data.classification.cells, (cell) => `${cell.true} ${cell.found}`);
   const cells = [...merged.values()].map((parts) => {
     // A node may have the right type and still be wrong or unsure about its allocation.
-    const has = (verdict) => parts.some((part) => part.verdict === verdict);
+    const sum = (some) => some.reduce((total, part) => total + part.count, 0);
+    const [all, correct] = [sum(parts), sum(parts.filter((part) => part.verdict === "correct"))];
+    const wrong = parts.some((part) => part.verdict === "wrong");
+    const mixed = correct > 0 && correct < all;
     return {
       row: types.indexOf(parts[0].true), column: types.indexOf(parts[0].found),
-      colour: has("wrong") ? COLOURS.red : has("correct") ? COLOURS.green : COLOURS.line,
-      dark: has("wrong") || has("correct"),
-      label: count(parts.reduce((sum, part) => sum + part.count, 0)),
+      colour: mixed ? AMBER : correct ? COLOURS.green : wrong ? COLOURS.red : COLOURS.line,
+      dark: !mixed && (wrong || correct > 0),
+      label: mixed ? `${correct}/${all}` : count(all),
       hover: `${plain(parts[0].true)}, found ${plain(parts[0].found)}<br>`
         + parts.map((part) => `${part.count} ${part.verdict}`).join(", "),
     };
