@@ -93,6 +93,7 @@ def read_config(path: Path) -> Config:
     table = read_toml(path)
     if table.get("version", int, VERSION) != VERSION:
         raise table.error("version", f"this overlay-agent reads config version {VERSION}; upgrade it.")
+    _check_placement(table)
     table.check_keys([*_SETTINGS_KEYS, *_UPKEEP_KEYS, "state", "version"])
     # Keys whose text has a syntax of its own. All others follow from the classes' annotations.
     one: dict[str, Callable[[str], Any]] = {
@@ -125,3 +126,18 @@ def _with(config: Config, table: TomlTable, key: str, value: Any) -> Config:
         return config if value is None else config.override({key: value})
     except InputError as error:
         raise table.error(key, str(error)) from None
+
+
+def _check_placement(top: TomlTable) -> None:
+    """In TOML a key belongs to the table above it, which people who add a line at the end overlook."""
+    places = {"": [*_SETTINGS_KEYS, *_UPKEEP_KEYS, "state"]}
+    for cls in (Settings, Upkeep):
+        for each in attrs.fields(cls):
+            if attrs.has(each.type):
+                places[each.name] = list(attrs.fields_dict(each.type))
+    for here, known in places.items():
+        table = (top.table(here) if here else top).without(*known)
+        for there, keys in places.items():
+            if key := next((key for key in keys if key in table), None):
+                place = f"under [{there}]" if there else "above the first table"
+                raise table.error(key, f"the key {key!r} belongs {place}.")

@@ -38,7 +38,9 @@ async def ping(
             return
         await call.reply(await views.ping_result(call.node, pong))
         who, replies, direct = pong.peer.id, replies + 1, pong.address is not None
-        if replies < count or (until_direct and not direct):
+        if until_direct and not direct:
+            await call.node.traversal.wait_for_path(pong.peer, PING_INTERVAL_S)
+        elif replies < count:
             await trio.sleep(PING_INTERVAL_S)
 
 

@@ -114,8 +114,6 @@ class SqliteInbox:
         if version > FORMAT_VERSION:
             raise sqlite3.DatabaseError("a newer version wrote it")
         database.execute("PRAGMA journal_mode = WAL")
-        # An acknowledged message must outlast a power cut too.
-        database.execute("PRAGMA synchronous = FULL")
         if version == 0:
             database.executescript(_SCHEMA)
         totals = "SELECT count(*), coalesce(sum(length(data)), 0) FROM waiting"
@@ -123,6 +121,8 @@ class SqliteInbox:
         return database
 
     def _store(self, database: sqlite3.Connection, batch: list[_Put]) -> None:
+        # An acknowledged message must outlast a power cut too.
+        database.execute("PRAGMA synchronous = FULL")
         count, size, results = self._count, self._bytes, []
         with database:
             for message in (put.message for put in batch):
@@ -142,6 +142,8 @@ class SqliteInbox:
             put.result = result
 
     def _hand_over(self, database: sqlite3.Connection, message: Message) -> None:
+        # No wait for the disk, or readers would fall behind: at worst a power cut brings the message back.
+        database.execute("PRAGMA synchronous = NORMAL")
         key = (message.sender, message.id)
         with database:
             if not database.execute("DELETE FROM waiting WHERE sender = ? AND id = ?", key).rowcount:
