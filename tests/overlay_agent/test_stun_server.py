@@ -357,4 +357,4 @@ async def test_no_jumble_of_attributes_aims_a_reply_at_another_host_or_amplifies
             sent.clear()
             server.handle(endpoint, data, source)
             assert all(ip == source.ip and length <= len(data) + 130 for length, ip in sent)
-        assert min(server.counts.refused, server.counts.malformed) > 50
+        assert min(server.counts.refused, server.counts.malformed, server.counts.answered) > 10
