@@ -11,8 +11,9 @@ from peers.stun import ErrorCode, Integrity, Message, PasswordAlgorithm
 
 NONCE_LIFETIME_S = 3600  # outlasts a search for the binding lifetime
 ALGORITHMS = (PasswordAlgorithm.SHA256, PasswordAlgorithm.MD5)
-# §9.2's cookie, then the bits for password algorithms and USERHASH, counted as in Appendix B.1.
-NONCE_PREFIX = b"obMatJos2AAAD"
+# §9.2's cookie, then the bits for password algorithms and USERHASH, at both ends of the field:
+# §18.1 counts them from the left and the example in Appendix B.1 from the right.
+NONCE_PREFIX = b"obMatJos2wAAD"
 _EXPIRY_DIGITS, _SALT_DIGITS, _MAC_DIGITS = 10, 8, 24
 
 

@@ -1,5 +1,6 @@
 """RFC 5780 §6 and draft -00 §6, as a client on the virtual network sees them."""
 
+import base64
 from contextlib import asynccontextmanager
 from random import Random
 
@@ -164,6 +165,7 @@ async def test_long_term_credentials(autojump_clock):
     async with serving(LONG_TERM) as (world, client):
         challenge = await client.ask()
         assert (challenge.error_code, challenge.realm) == (401, "example.org")
+        assert base64.b64decode(challenge.nonce.removeprefix(b"obMatJos2")[:4]) == b"\xc0\x00\x03"
         old = {"username": "ann", "realm": challenge.realm, "nonce": challenge.nonce}
         md5 = stun.long_term_key("ann", "example.org", "secret")
         assert (await client.ask(md5, **old)).has_sha1
@@ -340,7 +342,7 @@ async def test_connections_count_against_the_rate_limit(autojump_clock):
             assert await refused.stream.receive_some() == b""
 
 
-@pytest.mark.parametrize("accounts", [None, SHORT_TERM, LONG_TERM])
+@pytest.mark.parametrize("accounts", [None, SHORT_TERM, evolve(LONG_TERM, allow_anonymous=True)])
 async def test_no_jumble_of_attributes_aims_a_reply_at_another_host_or_amplifies(autojump_clock, accounts):
     rng, source, sent = Random(0), Address("192.0.2.1", 5000), []
     values = [b"", b"ann", b"\0\0\0\6", b"\0\2\0\0", bytes.fromhex("00011388c0000207"), bytes(32), bytes(900)]
