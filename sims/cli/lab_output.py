@@ -65,8 +65,8 @@ def describe(survey: Survey) -> str:
         "How each pair went direct, and the seconds from the first ping:",
         matrix,
         "\n".join(reasons),
-        f"{pairs['direct']} of {pairs['tried']} pairs are direct whichever side starts, proven with the public "
-        f"nodes cut off; {pairs['feasible']} can be.\n"
+        f"{pairs['direct']} of {pairs['tried']} pairs are direct whichever side starts, "
+        f"proven with the public nodes cut off; {pairs['feasible']} can be.\n"
         f"Messages arrived both ways for {pairs['delivered']} of {pairs['tried']}.",
     ]
     return "\n\n".join(filter(None, parts))

@@ -18,7 +18,8 @@ from sims.lab.machines import Machine
 from sims.lab.namespace import COMMAND_TIMEOUT_S, Argument, LabError, Program
 from sims.lab.site import Ip, Site
 
-OVERLAY_AGENT = (sys.executable, "-m", "overlay_agent")
+# -P: a file in the current folder must not pass for one of our packages.
+OVERLAY_AGENT = (sys.executable, "-P", "-m", "overlay_agent")
 START_TIMEOUT_S = 60.0  # dozens of interpreters may be starting on two cores
 PROMOTION_TIMEOUT_S = 60.0
 PING_TIMEOUT_S = 10.0

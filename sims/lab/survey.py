@@ -1,4 +1,4 @@
-"""What `overlay-agent lab` measures: each node's verdict, and a path for every pair of NATs in both orders."""
+"""What `overlay-agent lab` measures: each node's verdict, and every pair of NATs in both orders."""
 
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -70,7 +70,9 @@ class Survey:
 
     @property
     def faults(self) -> list[str]:
-        faults = [f"{each.name} has not the right verdict." for each in self.verdicts if not each.right]
+        faults = [
+            f"{each.name} got its NAT wrong, or could not tell." for each in self.verdicts if not each.right
+        ]
         for each in self.pairings:
             if not each.delivered:
                 faults.append(f"A message from {each.sender} to {each.receiver} did not arrive exactly once.")

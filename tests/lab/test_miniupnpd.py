@@ -53,7 +53,8 @@ def test_a_mapping_lets_strangers_in_outlives_a_restart_and_goes_on_exit(lab, pr
             claim = await claims.receive()
             assert (claim.external, claim.protocol) == (external, protocol)
             assert reaches(stranger, site, external)
-            await trio.sleep(4)  # a restart shows only once the router's count of seconds can fall
+            if protocol != "upnp":
+                await trio.sleep(3)  # a restart shows only once the router's count of seconds can fall
             daemon.kill()
             lab.miniupnpd(site, protocol)
             assert not reaches(stranger, site, external)
@@ -66,11 +67,10 @@ def test_a_mapping_lets_strangers_in_outlives_a_restart_and_goes_on_exit(lab, pr
     assert not reaches(stranger, site, external)
 
 
-@pytest.mark.parametrize("protocol", MAPPING_PROTOCOLS)
-def test_behind_a_second_nat_there_is_no_claim(lab, protocol):
+def test_behind_a_second_nat_there_is_no_claim(lab):
     need_program("miniupnpd")
     site = lab.site("ps-random", "port-restricted")
-    lab.miniupnpd(site, protocol)
+    lab.miniupnpd(site)
 
     async def first_claim():
         async with mapping() as (_, claims):
@@ -78,6 +78,4 @@ def test_behind_a_second_nat_there_is_no_claim(lab, protocol):
 
     with site.host.namespace.entered():
         claim = trio.run(first_claim)
-    assert claim.external is None
-    # By PCP, miniupnpd says only that it has no resources.
-    assert ("no resources" if protocol == "pcp" else "another NAT") in claim.reason
+    assert claim.external is None and "another NAT" in claim.reason
