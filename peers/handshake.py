@@ -76,9 +76,9 @@ def _session(noise: Any, index: int, remote_index: int, secret: Secret) -> Sessi
     )
 
 
-def _introduction(payload: bytes, dh: bytes, known: Record | None = None) -> tuple[Record, Hello]:
+def _introduction(payload: bytes, dh: bytes) -> tuple[Record, Hello]:
     hello = unpack(payload, Hello)
-    record = known if known and known.signed == hello.record else Record.open(hello.record)
+    record = Record.open(hello.record)
     if record.dh != dh:
         raise MalformedError("the record belongs to another key")
     return record, hello
@@ -103,14 +103,14 @@ class Initiation:
         """Checked first, because a failed `finish` spoils the state."""
         return len(packet) > RESPONSE_HEADER.size + TAG_BYTES and _signed_by(self._secret, packet)
 
-    def finish(self, packet: bytes, known: Record | None = None) -> Established:
+    def finish(self, packet: bytes) -> Established:
         _, _, remote_index = RESPONSE_HEADER.unpack_from(packet)
         try:
             payload = bytes(self._noise.read_message(packet[RESPONSE_HEADER.size : -TAG_BYTES]))
         except _NOISE_ERRORS as error:
             raise MalformedError("the response does not authenticate") from error
         session = _session(self._noise, self._index, remote_index, self._secret)
-        return Established(session, *_introduction(payload, self._remote, known))
+        return Established(session, *_introduction(payload, self._remote))
 
 
 def secret_of(packet: bytes, secrets: Iterable[Secret]) -> Secret | None:

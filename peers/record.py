@@ -2,6 +2,7 @@
 
 import hashlib
 import unicodedata
+from functools import cached_property, lru_cache
 
 from attrs import field, frozen
 from attrs.validators import max_len
@@ -68,23 +69,24 @@ class Record(Claims):
         body = pack(claims)
         return cls._of(claims, identity.sign(_CONTEXT, body) + body)
 
-    @classmethod
-    def open(cls, signed: bytes) -> "Record":
-        """Parses outside bytes."""
+    @staticmethod
+    @lru_cache(maxsize=4096)
+    def open(signed: bytes) -> "Record":
+        """Parses outside bytes. Cached, since one record comes by handshake, lookup and copy."""
         if len(signed) > MAX_RECORD_BYTES:
             raise MalformedError("the record is too long")
         signature, body = signed[:64], signed[64:]
         claims = unpack(body, Claims)
         if not verify(claims.key, _CONTEXT, body, signature):
             raise MalformedError("the record's signature is wrong")
-        return cls._of(claims, signed)
+        return Record._of(claims, signed)
 
     @classmethod
     def _of(cls, claims: Claims, signed: bytes) -> "Record":
         values = {each.name: getattr(claims, each.name) for each in Claims.__attrs_attrs__}
         return cls(id=id_of(claims.key), signed=signed, **values)
 
-    @property
+    @cached_property
     def contact(self) -> Contact:
         return Contact(self.id, self.dh, self.udp, self.tcp)
 

@@ -37,10 +37,6 @@ class RecordStore:
     def __len__(self) -> int:
         return sum(map(len, self._kept.values()))
 
-    def known(self, key: NodeId, signed: bytes) -> Record | None:
-        """Saves checking a signature twice."""
-        return next((record for record in self.get(key) if record.signed == signed), None)
-
     def put(self, key: NodeId, record: Record, expires: float) -> Kept | None:
         """None if the record does not belong under that key, is outdated, or finds no room."""
         if key not in keys_of(record) or (key not in self._kept and len(self._kept) >= MAX_KEYS):

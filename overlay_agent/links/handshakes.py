@@ -44,7 +44,6 @@ class Arrival:
 class _Outgoing:
     initiation: Initiation
     peer_id: NodeId
-    known: Record | None
     way: Way
     transmit: Callable[[bytes], object]
     done: Callable[[Peer | None], None]
@@ -91,6 +90,12 @@ class Handshakes:
         self._answered: dict[tuple[bytes, Way], _HalfOpen] = {}
         self._budget = TokenBucket(ANSWERS_PER_S, ANSWERS_PER_S)
 
+    def _admit_if_valid(self, arrival: Arrival) -> Peer | None:
+        """The peer may have been blocked, or the secret changed, while the handshake was under way."""
+        established = arrival.established
+        current = any(secret.epoch == established.session.epoch for secret in self._secrets())
+        return self._admit(arrival) if current and established.record.id not in self._blocked else None
+
     def _new_index(self) -> int:
         while True:
             index = self._rng.getrandbits(32)
@@ -121,11 +126,8 @@ class Handshakes:
             except MalformedError:
                 report(None)
                 continue
-            known = to if isinstance(to, Record) else None
             deadline = self._clock.now() + timeout
-            self._outgoing[index] = _Outgoing(
-                initiation, to.id, known, way, transmit, report, deadline, own.seq
-            )
+            self._outgoing[index] = _Outgoing(initiation, to.id, way, transmit, report, deadline, own.seq)
             self._send(index, FIRST_RETRY_S)
 
     def _send(self, index: int, wait: float) -> None:
@@ -151,10 +153,10 @@ class Handshakes:
         del self._outgoing[index]
         peer = None
         try:
-            established = attempt.initiation.finish(packet, attempt.known)
+            established = attempt.initiation.finish(packet)
             if established.record.id == attempt.peer_id:
                 rtt = self._clock.now() - attempt.sent_at
-                peer = self._admit(
+                peer = self._admit_if_valid(
                     Arrival(established, way if way == attempt.way else None, rtt, attempt.own_seq)
                 )
         finally:
@@ -194,7 +196,7 @@ class Handshakes:
             return None
         self._forget(index)
         rtt = min(self._clock.now() - half.sent_at, 1.0)
-        peer = self._admit(
+        peer = self._admit_if_valid(
             Arrival(half.established, way if way == half.way else None, rtt, half.own_seq, half.unsolicited)
         )
         return (peer, frame) if peer else None

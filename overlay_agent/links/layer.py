@@ -27,6 +27,7 @@ class LinkLayer:
         counts: Counter[str],
     ) -> None:
         self.sockets = sockets
+        self.blocked = blocked
         self.paths = Paths(identity.id, host.clock)
         self.peers = PeerTable(host.clock, self.paths)
         self.handshakes = Handshakes(

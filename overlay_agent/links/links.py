@@ -74,8 +74,11 @@ class Links:
         """Takes over what arrives on a socket. Its owner closes it, after `PeerTable.drop_carrier`."""
         socket.on_datagram = partial(self._on_udp, socket)
 
-    def send(self, peer: Peer, kind: Frame, payload: bytes) -> None:
-        """Sends a frame once, by the best path, split to fit. It may be lost."""
+    def send(self, peer: Peer, kind: Frame, payload: bytes, check: bool = True) -> None:
+        """Sends a frame once, by the best path, split to fit. It may be lost.
+
+        Without `check` the path is not probed: the caller will notice a loss itself.
+        """
         if peer.closed:
             return
         now = peer.used_at = self._now()
@@ -95,7 +98,7 @@ class Links:
         else:
             for piece in split(frame, room):
                 path.carrier.send(peer.session.seal(piece), path.remote)
-        if now > path.trusted_until:
+        if check and now > path.trusted_until:
             self._paths.check(peer, path)
         if now - path.large_frame_at > 1.0 and len(frame) > SAFE_DATAGRAM - DATA_OVERHEAD and not path.tcp:
             probed = path.max_datagram != SAFE_DATAGRAM
@@ -105,11 +108,13 @@ class Links:
 
     def _send_relayed(self, peer: Peer, frame: bytes, now: float) -> None:
         if peer.first_unheard is None or now - peer.last_unheard > PAUSE_S:
-            peer.first_unheard, peer.silences = now, 0
+            peer.first_unheard = now
         elif now - peer.first_unheard > SILENCE_S:
             peer.first_unheard = now
             peer.silences += 1
             self.silent.emit(peer)
+            if peer.closed:
+                return
         peer.last_unheard = now
         peer.relayed_bytes += len(frame)
         if peer.via is not None:
@@ -175,7 +180,7 @@ class Links:
         if not frame:
             self._counts["unauthenticated"] += 1
             return
-        peer.first_unheard = None
+        peer.first_unheard, peer.silences = None, 0
         if way is None:
             peer.via = home
         if frame[0] >= _FRAGMENT:

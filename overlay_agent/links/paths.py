@@ -18,14 +18,19 @@ TRUST_S = 3.0
 DEAD_AFTER_PROBES = 7
 MIN_PROBE_WAIT_S = 0.25
 PROBE_BACKOFF = 1.3
-# Under the shortest common binding (30 s), and short enough to notice a dead home within 30 s.
-MAX_KEEPALIVE_S = 20.0
+# For one home and for TCP: short enough to be back within 30 s of a home's death or a NAT's restart.
+VITAL_KEEPALIVE_S = 20.0
+# Other paths are checked when they are used, so their keep-alives need only hold the binding.
+MAX_KEEPALIVE_S = 55.0
+# Time for a keep-alive's retries, and for a lifetime that varies.
+LIFETIME_MARGIN_S = 8.0
 # Until the lifetime is measured: some bindings last 10 s.
 UNMEASURED_KEEPALIVE_S = 9.0
 MIN_KEEPALIVE_S = 2.0
 # The side that probed last does so again a little early, and spares the other side its own probe.
-DRIVING_SHARE = 0.85
-SPARE_PATH_S = 30.0
+DRIVING_SHARE = 0.9
+# A path that we do not use stays for as long as the peer may be keeping it alive.
+SPARE_PATH_S = MAX_KEEPALIVE_S + 5
 MAX_PATHS = 4
 TCP_DATAGRAM = 16384
 _IN_USE, _WANTED, _BACK = int(ProbeFlag.IN_USE), int(ProbeFlag.WANTED), int(ProbeFlag.BACK)
@@ -50,6 +55,7 @@ class Paths:
         self._own_id = own_id
         self._clock = clock
         self._keepalive = dict.fromkeys(Family, UNMEASURED_KEEPALIVE_S)
+        self._vital: Peer | None = None
         # The path in use changed; gives the one before.
         self.changed: Signal[Peer, Path | None] = Signal()
         # An authentic probe or reply arrived, and is about to be handled.
@@ -60,8 +66,9 @@ class Paths:
         self.observed: Signal[Peer, Path, Address | None] = Signal()
 
     def set_lifetime(self, family: Family, lifetime_s: float | None) -> None:
-        """Under half of it, so that a binding outlives a keep-alive that needs retries."""
-        interval = UNMEASURED_KEEPALIVE_S if lifetime_s is None else 0.45 * lifetime_s
+        interval = UNMEASURED_KEEPALIVE_S
+        if lifetime_s is not None:
+            interval = max(0.45 * lifetime_s, lifetime_s - LIFETIME_MARGIN_S)
         self._keepalive[family] = min(MAX_KEEPALIVE_S, max(MIN_KEEPALIVE_S, interval))
 
     def probe(
@@ -150,6 +157,13 @@ class Paths:
         self.proved.emit(peer, path)
         return path
 
+    def set_vital(self, peer: Peer | None) -> None:
+        """Names the one peer whose path is watched closely."""
+        if peer is not self._vital:
+            self._vital = peer
+            if peer and peer.path:
+                self.check(peer, peer.path)
+
     def select(self, peer: Peer, path: Path | None) -> None:
         before, peer.path = peer.path, path
         if path is not before:
@@ -175,7 +189,9 @@ class Paths:
         self.probe(peer, path.carrier, path.remote)
 
     def _rest(self, peer: Peer, path: Path, share: float) -> None:
-        interval = MAX_KEEPALIVE_S if path.tcp else self._keepalive[path.remote.family]
+        interval = VITAL_KEEPALIVE_S if path.tcp else self._keepalive[path.remote.family]
+        if peer is self._vital:
+            interval = min(interval, VITAL_KEEPALIVE_S)
         self._arm(path, interval * share, partial(self._wake, peer, path))
 
     def _wake(self, peer: Peer, path: Path) -> None:

@@ -110,7 +110,7 @@ class Requests:
 
     def notify(self, peer: Peer, message: object) -> None:
         """Sent once and never answered."""
-        self._links.send(peer, Frame.NOTICE, encode(message))
+        self._links.send(peer, Frame.NOTICE, encode(message), check=False)
 
     def tell(self, peer: Peer, message: object) -> None:
         """Retried, but nobody waits for the answer."""
@@ -150,9 +150,9 @@ class Requests:
         self._calls[request_id] = _Call(peer, payload, reply_type, done, self._clock.now() + timeout, linked)
         wait = max(MIN_RETRY_S, 2.5 * peer.path.rtt) if peer.path else RELAYED_RETRY_S
         # A linked request is often passed on, so its answer takes several round trips.
-        self._send(request_id, (max(wait, 0.5) if linked else wait) if retry else timeout)
+        self._send(request_id, (max(wait, 0.5) if linked else wait) if retry else timeout, not retry)
 
-    def _send(self, request_id: int, wait: float) -> None:
+    def _send(self, request_id: int, wait: float, check: bool = True) -> None:
         if (call := self._calls.get(request_id)) is None:
             return
         left = call.deadline - self._clock.now()
@@ -162,7 +162,7 @@ class Requests:
             return
         again = partial(self._send, request_id, min(1.5 * wait, MAX_RETRY_S))
         call.timer = self._clock.call_later(min(wait, left), again)
-        self._links.send(call.peer, Frame.REQUEST, call.payload)
+        self._links.send(call.peer, Frame.REQUEST, call.payload, check)
 
     def _on_reply(self, peer: Peer, payload: bytes, direct: bool) -> None:
         request_id = int.from_bytes(payload[: REQUEST_ID.size])
@@ -191,7 +191,7 @@ class Requests:
 
         def respond(reply: object) -> None:
             self._replies[key] = encoded = request_id + encode(Ok() if reply is None else reply)
-            self._links.send(peer, Frame.REPLY, encoded)
+            self._links.send(peer, Frame.REPLY, encoded, check=False)
 
         self._replies[key] = b""
         self._dispatch(peer, payload[REQUEST_ID.size :], direct, respond)

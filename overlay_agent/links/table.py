@@ -15,13 +15,13 @@ from peers.wire.codec import NodeId
 MAX_PEERS = 4096
 # Both sides may start a handshake at once, each on two address families.
 MAX_OLDER_SESSIONS = 3
-# Three keep-alives, each of which may say that the peer still wants the session.
-IDLE_S = 70.0
+# Two keep-alives, each of which may say that the peer still wants the session.
+IDLE_S = 120.0
 REKEY_S = 1800.0
 REJECT_S = 3 * REKEY_S
 # Far below the 2**32 packets that one AES-GCM key may seal.
 REKEY_PACKETS = 1 << 28
-SWEEP_S = 15.0
+SWEEP_S = 30.0
 
 
 class _Trusting(Protocol):
@@ -84,7 +84,7 @@ class PeerTable:
             peer.older.insert(0, peer.session)
             self._retire(peer, 0 if restarted else MAX_OLDER_SESSIONS)
             peer.session, peer.instance, peer.keyed_at, peer.used_at = session, hello.instance, now, now
-            peer.first_unheard = None
+            peer.first_unheard, peer.silences = None, 0
         self.sessions[session.index] = (peer, session)
         if restarted:
             for path in list(peer.paths.values())[::-1]:

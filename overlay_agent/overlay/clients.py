@@ -17,7 +17,7 @@ from peers.wire.overlay import Attach, Detach, Introduce, Member, Move, Survey, 
 HOLD = "client"
 REVIEW_S = 10.0
 # A client whose NAT lost its table is back with its next keep-alive.
-ABSENCE_S = 40.0
+ABSENCE_S = 60.0
 # Clients that choose homes at random stay under twice the mean plus this.
 LOAD_SLACK = 6
 MAX_MEMBERS = 120
@@ -45,7 +45,7 @@ class Clients:
         self.supports_pmtud: Signal[Peer] = Signal()
         requests.serve(Attach, self._on_attach)
         requests.serve(Detach, lambda peer, _: self._remove(peer))
-        router.serve(Survey, Surveyed, self._on_survey)
+        router.serve(Survey, Surveyed, self._on_survey, stops_here=lambda request: request.key == own.id)
         router.serve(Witness, Witnessed, self._on_witness)
         peers.gone.connect(self._remove)
         own.changed.connect(self._on_own_record)
@@ -92,7 +92,8 @@ class Clients:
                 self._ask_to_move(peer)
 
     def _ask_to_move(self, client: Peer) -> None:
-        others = [peer.record.contact for peer in self._gateways if peer.linked]
+        usable = [peer for peer in self._gateways if peer.linked and (client.on_udp or peer.record.tcp)]
+        others = [peer.record.contact for peer in usable]
         self._requests.tell(client, Move(tuple(self._host.rng.sample(others, min(4, len(others))))))
 
     def _on_own_record(self, before: Record) -> None:
@@ -106,7 +107,9 @@ class Clients:
                 self._requests.notify(client, Introduce(supernode.record.contact))
 
     def _on_survey(self, request: Survey, respond: Respond) -> None:
-        linked = {peer.id: peer for peer in self._gateways if peer.linked}
+        linked = {
+            peer.id: peer for peer in self._gateways if peer.linked and (peer.record.tcp or not request.tcp)
+        }
         table = (
             table_for(request.key, linked, min(request.contacts, BUCKET_SIZE)) if request.contacts > 0 else []
         )

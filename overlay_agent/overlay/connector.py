@@ -7,10 +7,10 @@ from itertools import cycle
 import trio
 
 from overlay_agent.decisions import Kind, Recorder
-from overlay_agent.errors import InputError, PeerUnreachableError
+from overlay_agent.errors import InputError, PeerUnreachableError, RefusedError
 from overlay_agent.links.handshakes import first_success
 from overlay_agent.links.layer import LinkLayer
-from overlay_agent.links.peer import Peer
+from overlay_agent.links.peer import NEVER, Peer
 from overlay_agent.links.requests import awaited
 from overlay_agent.net.seam import Clock
 from overlay_agent.overlay.dialer import Dialer, Done
@@ -18,6 +18,7 @@ from overlay_agent.overlay.directory import Directory
 from overlay_agent.overlay.own_record import OwnRecord
 from overlay_agent.overlay.reflection import Reflection
 from overlay_agent.overlay.settings import OverlaySettings
+from peers.bounded import put_newest
 from peers.packets import Frame
 from peers.record import Record
 from peers.wire.codec import NodeId
@@ -26,6 +27,12 @@ from planner.address import Address
 CONNECT_TIMEOUT_S = 30.0
 # Four tries of the handshake: two through each home.
 RELAYED_TIMEOUT_S = 2.2
+FIRST_PAUSE_S = 0.4
+MAX_PAUSE_S = 2.0
+# Then the session is dropped, and only an application's next use starts another.
+MAX_SILENCES = 8
+FALLBACK_LOG_S = 60.0
+MAX_REMEMBERED = 64
 # Past this a link of our own to the peer's home is cheaper than the long way round.
 SHORTCUT_BYTES = 32 * 1024
 
@@ -44,6 +51,7 @@ class Connector:
     ) -> None:
         self._clock = clock
         self._own = own
+        self._blocked = link.blocked
         self._sockets = link.sockets
         self._peers = link.peers
         self._handshakes = link.handshakes
@@ -55,29 +63,36 @@ class Connector:
         self._direct_timeout_s = settings.direct_timeout_s
         self._both_ways = settings.send_both_ways
         self._waiting: dict[NodeId, list[Done]] = {}
+        self._tried_at: dict[NodeId, float] = {}
+        self._logged_at: dict[NodeId, float] = {}
         link.links.silent.connect(self._on_silence)
         link.peers.needs_rekey.connect(self.rekey)
         link.peers.talks_relayed.connect(self._consider_shortcut)
 
     async def connect(self, who: str | NodeId, timeout: float = CONNECT_TIMEOUT_S) -> Peer:
         """Takes a name, an id or the start of one. Raises PeerNotFoundError or PeerUnreachableError."""
+        label = who if isinstance(who, str) else who.hex()
         with trio.move_on_after(timeout):
             found = await self._directory.resolve(who) if isinstance(who, str) else who
             record = found if isinstance(found, Record) else None
             peer_id = found.id if isinstance(found, Record) else found
             if peer_id == self._own.id:
                 raise InputError("That is this node itself. Name another member.")
+            if peer_id in self._blocked:
+                raise RefusedError(f"{label} is blocked on this node. `overlay-agent unblock` lifts that.")
+            pause = FIRST_PAUSE_S
             while (peer := self._peers.get(peer_id)) is None:
                 if await awaited(partial(self._reach, peer_id, record)) is None:
-                    record = None
-                    await trio.sleep(0.5)
+                    await trio.sleep(pause)
+                    record, pause = None, min(2 * pause, MAX_PAUSE_S)
             return peer
-        label = who if isinstance(who, str) else who.hex()
         raise PeerUnreachableError(f"{label} did not answer within {timeout:g} s. Is it running?")
 
     def reconnect(self, peer_id: NodeId) -> None:
         """Tries for a new session in the background, unless a try is under way."""
-        if peer_id not in self._waiting:
+        now = self._clock.now()
+        if peer_id not in self._waiting and now - self._tried_at.get(peer_id, NEVER) > MAX_PAUSE_S:
+            put_newest(self._tried_at, peer_id, now, MAX_REMEMBERED)
             self._reach(peer_id, None, lambda peer: None)
 
     def _reach(self, peer_id: NodeId, record: Record | None, done: Done) -> None:
@@ -125,9 +140,7 @@ class Connector:
             if peer:
                 report(peer)
                 return
-            addresses = [str(address) for _, address, _ in ways]
-            reason = f"{addresses[0]} did not answer in {self._direct_timeout_s:g} s, so the overlay is used."
-            self._recorder.record(Kind.ROUTE, "fallback", reason, record, addresses=addresses)
+            self._log_fallback(record, [str(address) for _, address, _ in ways])
             self._across(record, report, attempt_from=ways[0][2], direct_failed=True)
 
         each_way = first_success(len(ways), after_direct)
@@ -136,6 +149,13 @@ class Connector:
             self._handshakes.begin(
                 record, (socket, address), send, self._direct_timeout_s, each_way, attempt_from=mapped
             )
+
+    def _log_fallback(self, record: Record, addresses: list[str]) -> None:
+        now = self._clock.now()
+        if now - self._logged_at.get(record.id, NEVER) > FALLBACK_LOG_S:
+            put_newest(self._logged_at, record.id, now, MAX_REMEMBERED)
+            reason = f"{addresses[0]} did not answer in {self._direct_timeout_s:g} s, so the overlay is used."
+            self._recorder.record(Kind.ROUTE, "fallback", reason, record, addresses=addresses)
 
     def _across(
         self, record: Record, done: Done, attempt_from: Address | None = None, direct_failed: bool = False
@@ -159,7 +179,9 @@ class Connector:
         relays = peer.record.relays
         if relays:
             peer.via = relays[(relays.index(peer.via) + 1) % len(relays) if peer.via in relays else 0]
-        if peer.path is None:
+        if peer.path is None and peer.silences >= MAX_SILENCES:
+            self._peers.drop(peer)
+        elif peer.path is None:
             self._links.send(peer, Frame.PROBE, b"")
             if peer.silences > 1 and peer.is_wanted(self._clock.now()):
                 self.reconnect(peer.id)

@@ -14,11 +14,11 @@ from overlay_agent.overlay.memory import Memory
 from overlay_agent.overlay.own_record import OwnRecord
 from overlay_agent.signals import Signal, Wakeup
 from peers.address_text import HostPort
-from peers.record import MAX_ADDRESSES
+from peers.record import MAX_ADDRESSES, Contact
 from peers.ticket import HostName, Seed, Ticket
-from planner.address import Address
+from planner.address import Address, Family
 
-SEEDS_PER_TICKET = 3
+SEEDS_PER_TICKET = 4
 RESOLVE_TIMEOUT_S = 5.0
 # A name may point elsewhere later: that is what it is for.
 RESOLVE_AGAIN_S = 300.0
@@ -55,10 +55,14 @@ class Entrance:
 
     def ticket(self) -> Ticket:
         seeds = [Seed(self._own.record.contact, self._own_names[:4])] if self._own.is_supernode else []
-        # Those that take TCP first: a joiner's UDP may be blocked.
-        others = sorted(self._gateways, key=lambda peer: not peer.record.tcp)
+        others = [peer.record.contact for peer in self._gateways]
+        if others:
+            spares = [entry.contact for entry in self._memory.book if not entry.failures][::-1]
+            # A joiner may have only TCP, or only IPv6, so the ticket holds one of each if any is known.
+            for serves in (_takes_tcp, _takes_ipv6):
+                others = list(filter(serves, others + spares))[:1] + others
         names = {seed.contact.id: seed.names for seed in self._memory.seeds}
-        seeds += [Seed(peer.record.contact, names.get(peer.id, ())) for peer in others]
+        seeds += [Seed(each, names.get(each.id, ())) for each in {each.id: each for each in others}.values()]
         if not (seeds := seeds or list(self._memory.seeds)):
             raise OverlayError(
                 "This node knows no supernode yet, so it has no ticket to give. Try again shortly."
@@ -93,6 +97,14 @@ class Entrance:
                     Address(ip, name.port) for ip in await self._network.resolve(name.host)
                 ]
         return [address for name in names for address in self._resolved.get(name, ())]
+
+
+def _takes_tcp(contact: Contact) -> bool:
+    return bool(contact.tcp)
+
+
+def _takes_ipv6(contact: Contact) -> bool:
+    return any(address.family is Family.IPV6 for address in contact.udp)
 
 
 def _merged(first: Sequence[Address], second: Sequence[Address]) -> tuple[Address, ...]:

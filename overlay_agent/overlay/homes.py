@@ -29,6 +29,10 @@ STAGGER_S = 0.4
 MAX_TRIES = 10
 MAX_HOMELESS_PAUSE_S = 8.0
 MAX_PAUSE_S = 120.0
+# After this long with no way in, the pauses grow too.
+EAGER_S = 60.0
+# Supernodes come and go, and spares must be known before the homes are lost.
+REFRESH_S = 120.0
 
 
 class Homes:
@@ -47,7 +51,9 @@ class Homes:
     ) -> None:
         self._host = host
         self._own = own
+        self._peers = peers
         self._paths = paths
+        self._refreshed_at = host.clock.now()
         self._gateways = gateways
         self._book = book
         self._dialer = dialer
@@ -80,27 +86,39 @@ class Homes:
             await self._keep_homes()
 
     async def _keep_homes(self) -> None:
-        pause = 1.0
+        pause, linked_at = 1.0, self._host.clock.now()
         while True:
             if not self._own.is_supernode and len(self._homes) < HOMES:
                 await self._find_homes()
             if self._own.is_supernode or len(self._homes) >= HOMES:
                 pause = 1.0
-                await self.wakeup.wait(3600.0)
+                await self.wakeup.wait(REFRESH_S)
+                linked_at = self._host.clock.now()
+                if self._homes and linked_at - self._refreshed_at >= REFRESH_S:
+                    self._refreshed_at = linked_at
+                    self._ask_for_contacts(self._host.rng.choice(self._homes))
                 continue
-            if not self._gateways:
+            now = self._host.clock.now()
+            if self._gateways:
+                linked_at = now
+            else:
                 self.stranded.emit()
-            pause = min(2 * pause, MAX_PAUSE_S if self._homes else MAX_HOMELESS_PAUSE_S)
+            homeless_pause = MAX_HOMELESS_PAUSE_S * (1 if now - linked_at < EAGER_S else 3)
+            pause = min(2 * pause, MAX_PAUSE_S if self._homes else homeless_pause)
             await self.wakeup.wait(pause * self._host.rng.uniform(0.5, 1.0))
 
     async def _find_homes(self) -> None:
         if not any(peer.linked for peer in self._gateways):
+            # Any peer that we still have a path to knows its own homes.
+            for peer in [each for each in self._peers if each.linked][:HOMES]:
+                self._ask_for_contacts(peer)
             await self._try_each(self._remembered(), attach=False)
         # Homes near a random key spread the clients evenly, whichever supernode the ticket named.
         key = NodeId(self._host.rng.randbytes(ID_BYTES))
+        request = Survey(key, contacts=2, tcp=not self._dialer.udp_works, origin=self._own.id)
         suggested = []
         with trio.move_on_after(2.0):
-            if found := await self._router.ask(Survey(key, contacts=2, origin=self._own.id), Surveyed):
+            if found := await self._router.ask(request, Surveyed):
                 suggested = [found.supernode, *found.contacts]
         for contact in suggested:
             self._book.hear_of(contact)
@@ -108,6 +126,16 @@ class Homes:
             ready = {each.id: each for each in self._book.ready(self._host.clock.now())}
             first = [ready.pop(each.id) for each in self._shuffled(suggested) if each.id in ready]
             await self._try_each(first + self._shuffled(list(ready.values())), attach=True)
+
+    def _ask_for_contacts(self, peer: Peer) -> None:
+        def learn(found: object) -> None:
+            if isinstance(found, Surveyed):
+                for contact in found.contacts:
+                    self._book.hear_of(contact)
+
+        self._requests.call(
+            peer, Survey(peer.id, contacts=1, tcp=not self._dialer.udp_works), Surveyed, learn
+        )
 
     def _remembered(self) -> list[Contact]:
         """With no way in, a pause would only keep us out: all are tried, the least failed first."""
@@ -171,6 +199,7 @@ class Homes:
         self._recorder.record(Kind.HOME, "left" if peer.path else "lost", reason, peer)
 
     def _announce(self) -> None:
+        self._paths.set_vital(next(iter(self), None))
         self._own.update(homes=tuple(peer.id for peer in self))
 
     def _on_path(self, peer: Peer, before: Path | None) -> None:

@@ -17,7 +17,7 @@ from peers.wire.general import Ok, Refused
 from peers.wire.overlay import Found, Keep, Lookup, Publish
 
 COPIES = 3
-SETTLE_S = 1.0
+SETTLE_S = 2.0
 
 
 class Keeper:
@@ -39,8 +39,7 @@ class Keeper:
         every(clock, 120.0, self._spread_all)
 
     def _put(self, key: NodeId, signed: bytes, seconds: float) -> Kept | None:
-        record = self.store.known(key, signed) or Record.open(signed)
-        return self.store.put(key, record, self._clock.now() + min(seconds, LIFETIME_S))
+        return self.store.put(key, Record.open(signed), self._clock.now() + min(seconds, LIFETIME_S))
 
     def _on_publish(self, request: Publish, respond: Respond) -> None:
         try:
@@ -59,7 +58,9 @@ class Keeper:
             keepers = self._keepers(kept.key)
             # The nearest keeper sends to all the others, so they need not.
             kept.holders.update(keepers if keepers[0] == peer.id else [peer.id])
-            self._spread_soon()
+            # Later, when the copies that others send have had time to arrive.
+            if keepers[0] != peer.id:
+                self._spread_soon()
 
     def _on_own_record(self, before: Record) -> None:
         if before.supernode and not self._own.is_supernode:
@@ -80,10 +81,12 @@ class Keeper:
     def _spread(self, kept: Kept) -> None:
         seconds = kept.expires - self._clock.now()
         keepers = self._keepers(kept.key)
+        # One lost copy of three matters little, unless ours is about to go.
+        send = self._requests.notify if self._own.id in keepers else self._requests.tell
         if seconds > 0:
             for each in keepers:
                 if each not in kept.holders and (peer := self._gateways.get(each)):
-                    self._requests.tell(peer, Keep(kept.key, kept.record.signed, seconds))
+                    send(peer, Keep(kept.key, kept.record.signed, seconds))
         kept.holders = set(keepers)
         if seconds <= 0 or (keepers and self._own.id not in keepers):
             self.store.remove(kept)

@@ -19,7 +19,7 @@ from peers.wire.overlay import Introduce, Survey, Surveyed
 
 HOLD = "neighbour"
 FIRST_REFRESH_S = 2.0
-MAX_REFRESH_S = 45.0
+MAX_REFRESH_S = 90.0
 # Losing this share of the neighbours within the time is a disaster or a partition, not churn.
 MASS_LOSS_SHARE = 0.2
 MASS_LOSS_S = 20.0
@@ -141,8 +141,9 @@ class Neighbours:
             self._host.clock.call_later(3.0, self.tend)
         if not peer.closed:
             self._losses = [at for at in self._losses if now - at < MASS_LOSS_S] + [now]
-            if len(self._losses) >= MASS_LOSS_SHARE * (len(self._gateways) + len(self._losses)):
+            if len(self._losses) > 1:
                 for other in self._gateways:
                     if other.path and now > other.path.trusted_until:
                         self._paths.check(other, other.path)
+            if len(self._losses) >= MASS_LOSS_SHARE * (len(self._gateways) + len(self._losses)):
                 self.mass_loss.emit()

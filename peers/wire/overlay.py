@@ -64,6 +64,8 @@ class Survey(Keyed):
     # How many contacts from each of the key's buckets, and how many members.
     contacts: int = 0
     members: int = 0
+    # Only contacts that take TCP.
+    tcp: bool = False
 
 
 @wire("surveyed")

@@ -4,7 +4,7 @@ import pytest
 import trio
 from attrs import evolve
 
-from overlay_agent.errors import InputError, PeerUnreachableError
+from overlay_agent.errors import InputError, PeerUnreachableError, RefusedError
 from overlay_agent.node import Node
 from overlay_agent.settings import Settings
 from overlay_agent.storage.memory import MemoryStorage
@@ -40,6 +40,8 @@ async def test_a_blocked_peer_stays_out_across_restarts_until_unblocked(autojump
         )
         await pest.send(alice, b"1")
         alice.node.membership.set_blocked(pest.id, True)
+        with pytest.raises(RefusedError, match="unblock"):
+            await alice.send(pest, b"?")
         for _ in range(2):
             with pytest.raises(PeerUnreachableError):
                 await pest.send(alice, b"2")
