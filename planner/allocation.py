@@ -108,7 +108,7 @@ def _judge(runs: Sequence[Sequence[NewMapping]]) -> AllocationFinding:
         return AllocationFinding()
     ports = [each.mapped.port for run in runs for each in run]
     low, high = min(ports), max(ports)
-    guesses = {*steps, *(gcd(a, b) * (1 if a > 0 else -1) for a in steps for b in steps if a * b > 0)} - {0}
+    guesses = {*steps, *(gcd(a, b) * (1 if a > 0 else -1) for a, b in pairwise(steps) if a * b > 0)} - {0}
     counters = sorted((_fit(delta, steps, high - low) for delta in sorted(guesses)), key=lambda c: c.cost)
     counters = [each for each in counters if each.fits]
     best = counters[0]

@@ -3,7 +3,7 @@
 import trio
 
 from overlay_agent.discovery.filtering import COPY_SPACING_S, TOO_LOSSY, Inconclusive
-from overlay_agent.discovery.transactions import Client
+from overlay_agent.discovery.transactions import LAST_WAIT_S, Client
 from peers.stun import Message
 from planner.address import Address
 
@@ -46,7 +46,9 @@ async def find_hairpin(client: Client, server: Address) -> bool:
 async def find_fragments(client: Client, server: Address) -> bool:
     socket = client.open_socket()
     # Two fragments each way are lost twice as often as one packet.
-    padded = await client.ask(socket, server, 2 * _tries(client), padding=FRAGMENTED_PADDING)
+    padded = await client.ask(socket, server, 2 * _tries(client), brisk=True, padding=FRAGMENTED_PADDING)
+    if not padded.reply:
+        await padded.wait(LAST_WAIT_S)
     client.forget(padded)
     if reply := padded.reply:
         if not reply.mapped:

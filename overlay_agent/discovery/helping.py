@@ -48,7 +48,7 @@ class Helping:
         self._total = TokenBucket(*TOTAL_BUDGET)
         self._stun_sources: dict[str, None] = {}
         requests.serve_async(AskPair, self._on_ask_pair)
-        requests.serve_async(AskPorts, lambda peer, ask: self._own_ports(ask.family, peer))
+        requests.serve_async(AskPorts, self._on_ask_ports)
         requests.serve_async(Knock, self._on_knock)
         requests.serve_async(Reflect, self._on_reflect)
 
@@ -82,6 +82,12 @@ class Helping:
         """Where others would find the main socket."""
         local = (each for each in self._sockets.local_addresses() if each.family is family)
         return self._view.mapped(family) or self._profile(family).mapped or next(local, None)
+
+    async def _on_ask_ports(self, asker: Peer, ask: AskPorts) -> Ports:
+        # Its record may lag behind its promotion. To agree now and refuse to send later would fake a filter.
+        if not asker.record.supernode:
+            raise RefusedError("it is a partner only to supernodes")
+        return await self._own_ports(ask.family, asker)
 
     async def _own_ports(self, family: Family, asker: Peer) -> Ports:
         station, public = self._stations.get(family), self.own_address(family)

@@ -64,7 +64,7 @@ class Discovery:
         for server in stun_servers:
             if server.transport is not Transport.UDP:
                 raise InputError(f"A node tests its NAT over UDP, so name the STUN server {server} that way.")
-        self._settings, self._stun_servers, self._host = settings, stun_servers, host
+        self._stun_servers, self._host = stun_servers, host
         self._sockets, self._view, self._mapping_lock = sockets, view, mapping_lock
         self.changed: Signal[Family, NatProfile] = Signal()
         # An idle time that bindings are known to survive, well before the lifetime itself is known.
@@ -91,6 +91,7 @@ class Discovery:
                 new_client=self._new_client,
                 dedicated=partial(self._dedicated, family),
                 retest_s=settings.retest_s,
+                measures_lifetime=settings.measure_lifetime,
             )
             tracker.changed.connect(partial(self.changed.emit, family))
             tracker.changed.connect(self.helpers_changed)
@@ -106,8 +107,7 @@ class Discovery:
         async with trio.open_nursery() as nursery:
             for tracker in self._trackers.values():
                 nursery.start_soon(tracker.run)
-                if self._settings.measure_lifetime:
-                    nursery.start_soon(tracker.measure_lifetime)
+                nursery.start_soon(tracker.measure_lifetime)
             for plain in self._plain:
                 nursery.start_soon(plain.run)
 

@@ -26,11 +26,10 @@ from planner.profile_json import profile_to_json
 # Joining gets this long before the lack of a helper is looked into.
 JOIN_GRACE_S = 4.0
 FIRST_RETRY_S, LAST_RETRY_S = 2.0, 300.0
-CONFIRM_AFTER_S = 0.5
 # Tests that events may start: a few at once, then one in this many seconds.
 TEST_BURST, TEST_SPACING_S = 6, 20.0
 # Coarser at the start than the search of `check`, since nobody waits for it.
-BACKGROUND_SEARCH = LifetimeSearch(shortest_s=6, longest_s=300, growth=2, precision=0.1, precision_s=1)
+BACKGROUND_SEARCH = LifetimeSearch(shortest_s=7.5, longest_s=240, growth=2, precision=0.1, precision_s=1)
 # Bindings are assumed to last about this long anyway, so a smaller lower bound is no news.
 USEFUL_BOUND_S = 20.0
 FIRST_LIFETIME_RETRY_S, LAST_LIFETIME_RETRY_S = 30.0, 3600.0
@@ -50,10 +49,11 @@ class Tracker:
         new_client: Callable[[Address, Trace | None], Client],
         dedicated: Callable[[], Awaitable[list[Address]]],
         retest_s: float,
+        measures_lifetime: bool,
     ) -> None:
         self._family, self._host, self._recorder, self._view = family, host, recorder, view
         self._surveys, self._new_client, self._dedicated = surveys, new_client, dedicated
-        self._retest_s = retest_s
+        self._retest_s, self._measures_lifetime = retest_s, measures_lifetime
         self.profile = unmeasured(NOT_TESTED)
         self.changed: Signal[NatProfile] = Signal()
         self.survived: Signal[float | None] = Signal()
@@ -94,9 +94,7 @@ class Tracker:
                 await trio.sleep(TEST_SPACING_S / 2)
             report = await self.test(Options())
             self.helpers_changed()
-            if self._doubted:
-                trigger, wait = "the last test contradicted the one before", CONFIRM_AFTER_S
-            elif is_complete(report.profile):
+            if is_complete(report.profile):
                 trigger, wait = "it was time to test again", self._retest_s
             elif self.profile.udp is False:
                 trigger, wait = "UDP was blocked at the last test", min(self._retest_s, LAST_RETRY_S)
@@ -125,7 +123,7 @@ class Tracker:
                     trigger, self._trigger = self._trigger or "`check` asked for it", ""
                     self._tried_with = self._best_helpers()
                     survey = await self._surveys.run(client, dedicated)
-                    self._consider(survey.profile, trigger=trigger, notes=survey.notes, **survey.evidence)
+                    self._consider(survey.profile, trigger, notes=survey.notes, **survey.evidence)
                 if (options.extras or options.lifetime) and not survey.greetings and survey.profile.udp:
                     await survey.greet()
                 await add_slow_tests(survey, options)
@@ -134,7 +132,7 @@ class Tracker:
         servers = tuple(greeting.server.primary for greeting in survey.greetings) or tuple(towards[:1])
         return Report(family=family, profile=survey.profile, servers=servers, notes=tuple(survey.notes))
 
-    def _consider(self, found: NatProfile, **evidence: Any) -> None:
+    def _consider(self, found: NatProfile, trigger: str, **evidence: Any) -> None:
         old = self.profile
         doubted, self._doubted = self._doubted, None
         if found.udp is False and not self._believe_blocked():
@@ -153,6 +151,7 @@ class Tracker:
             return
         if same_place and old.type not in (found.type, NatType.UNKNOWN) and doubted is not found.type:
             self._doubted = found.type
+            self.retest(trigger)
             return
         if same_place and old.type in (found.type, NatType.UNKNOWN):
             found = evolve(found, lifetime_s=old.lifetime_s)
@@ -166,12 +165,17 @@ class Tracker:
             self._lifetime_scope.cancel()
             found = with_reason(evolve(found, lifetime_s=None), "lifetime_s", NO_BINDING)
             self.survived.emit(float("inf"))
-        elif found.mapped and found.lifetime_s is None and "lifetime_s" not in found.unknown:
+        elif (
+            self._measures_lifetime
+            and found.mapped
+            and not found.lifetime_s
+            and "lifetime_s" not in found.unknown
+        ):
             found = with_reason(found, "lifetime_s", MEASURING)
             self._lifetime_wanted.set()
         # Fruitless retries would fill the log with one row.
         if is_complete(found) or _gist(found) != _gist(old):
-            self._record(found, summary(found), **evidence)
+            self._record(found, summary(found), trigger=trigger, **evidence)
         self._publish(found)
 
     def _believe_blocked(self) -> bool:

@@ -126,6 +126,8 @@ class Transaction:
         self.sent = self.answers = 0
         self.reply: Reply | None = None
         self.badly_signed = False
+        # coturn signs no reply that it sends from or to elsewhere. Only the arrival of such a reply is used.
+        self.needs_signature = not (request.change_request or request.response_port)
         self.sources: list[Address] = []
         self._over = trio.Event()
         self._timer: Timer | None = None
@@ -164,11 +166,9 @@ class Transaction:
         if self.answers == 1 and self.sent and (self.sent == 1 or not self._client.has_timed(self.to.ip)):
             self._client.timed(self.to.ip, self._client.host.clock.now() - self.started)
         self.reply = self.reply or reply
-        is_new = reply.source not in self.sources and len(self.sources) < MAX_SOURCES
-        if is_new:
+        if reply.source not in self.sources and len(self.sources) < MAX_SOURCES:
             self.sources.append(reply.source)
-        if is_new or self.sent:
-            self._over.set()
+        self._over.set()
 
     def _waits(self, tries: int, brisk: bool) -> Iterator[float]:
         wait = first = self._client.timeout_for(self.to.ip)
@@ -291,7 +291,8 @@ class Client:
 
     def receive(self, data: bytes, source: Address, local: Address) -> None:
         transaction = self._transactions.get(data[8:20])
-        if transaction is None:
+        # A peer's knocks come in copies, and one from each source says it all.
+        if transaction is None or (not transaction.sent and source in transaction.sources):
             return
         try:
             message = decode(data)
@@ -302,7 +303,8 @@ class Client:
             return
         if message.mapped and message.mapped.family is not local.family:
             return
-        if transaction.login is None or transaction.login.accepts(data, message):
+        login = transaction.login
+        if login is None or not transaction.needs_signature or login.accepts(data, message):
             self.note(False, local, source, data)
             transaction.take(Reply(message, source, local))
         else:

@@ -229,3 +229,23 @@ async def test_a_member_cannot_aim_a_helper_at_someone_else(autojump_clock):
         own = Knock(Address(member.machine.router.ip, 9), bytes(12), 32, True)
         assert not all([(await ask(helper, own, Knocked)).own for _ in range(20)])
         assert 32 <= len(arrived) <= 256
+
+
+async def test_supernodes_with_only_their_main_port_open_can_help(autojump_clock):
+    async with open_overlay(1) as overlay:
+        for name in ("first", "second"):
+            machine = overlay.internet.machine("port-restricted")
+            machine.router.forward(4000, Address(machine.ip, 4000))
+            where = {
+                "listen": (Address("0.0.0.0", 4000),),
+                "advertise": (parse_address(machine.router.ip, 4000),),
+            }
+            await overlay.add(name, machine, role=RoleSetting.SUPERNODE, **where)
+        await trio.sleep(20)
+        for nat in [*TYPES, "ps-random"]:
+            member = await overlay.add(nat, nat, **CLIENT)
+            await trio.sleep(25)
+            found, truth = profile_of(member), nat_model(nat).profile
+            assert (found.filtering, found.allocation) == (truth.filtering, truth.allocation), nat
+            assert found.type is (NatType.UNKNOWN if nat == "ps-random" else truth.type)
+            await member.stop()

@@ -149,7 +149,7 @@ async def test_the_extra_findings(autojump_clock, field, present):
         profile = (await check(net.host(nat, link=link), server, extras=True)).profile
     assert getattr(profile, field) is present
     assert profile.type is NatType.PORT_RESTRICTED_CONE
-    assert profile.alg or 1392 <= profile.path_mtu <= 1400
+    assert 1392 <= profile.path_mtu <= 1400
 
 
 @pytest.mark.parametrize("nat", ["port-restricted", "as-seq1", "ps-seq2"])
