@@ -19,6 +19,9 @@ from tests.lab.stun_programs import run_check, start_coturn, start_stund
 pytestmark = pytest.mark.lab
 
 LINKS = [(mtu, drop_icmp) for mtu in (1400, 1280, 1000) for drop_icmp in (False, True)]
+BLACK_HOLE_ABOVE_900 = (
+    "table ip hole { chain out { type filter hook forward priority -9; ip length > 900 drop; }; }"
+)
 LARGE_TEXT = "".join(random.Random(0).choices(string.ascii_letters, k=60_000))
 
 
@@ -109,7 +112,8 @@ def test_a_60_kb_message_arrives_and_the_node_sizes_its_path(lab):
     """The NATs drop fragments, so that nothing above a link's MTU can arrive by luck."""
     (home,) = start_supernodes(lab, 1)
     nat, ticket = Nat("port-restricted", drop_fragments=True), home.ticket()
-    nodes = [LabNode(lab, lab.site(nat, mtu=mtu, drop_icmp=drop), join=ticket) for mtu, drop in LINKS]
+    sites = [lab.site(nat, mtu=mtu, drop_icmp=drop) for mtu, drop in LINKS]
+    nodes = [LabNode(lab, site, join=ticket) for site in sites]
 
     def exchange(node):
         node.ask("status", wait_s=60)
@@ -119,4 +123,9 @@ def test_a_60_kb_message_arrives_and_the_node_sizes_its_path(lab):
 
     assert at_once(exchange, nodes) == [mtu for mtu, _ in LINKS]
     assert json.loads(nodes[-1].cli("check", "--all", "--json").stdout)["path_mtu"] == LINKS[-1][0]
+
+    sites[0].router.namespace.nft(BLACK_HOLE_ABOVE_900)
+    assert nodes[0].deliver(home, LARGE_TEXT[::-1], timeout=30)
+    shrank = wait_until(lambda: nodes[0].log("mtu")[1:], 30, "the smaller MTU", every=1)[0]
+    assert (shrank["outcome"], shrank["evidence"]["path_mtu"]) == ("shrank", 900)
     assert [node.status()["problems"] for node in (home, *nodes)] == [[]] * (len(nodes) + 1)
