@@ -5,6 +5,7 @@ from typing import Any
 
 from attrs import evolve, frozen
 
+from overlay_agent.toml_table import suggestion
 from planner.errors import InputError
 from planner.nat_spec import parse_nat_spec
 from planner.profile import Allocation, Dependence, NatProfile, NatType
@@ -143,6 +144,9 @@ def nat_model(kind: str | NatModel, /, **changes: Any) -> NatModel:
         plain, _, variant = name.partition(":")
         if variant.strip() in _VARIANTS:
             name, changes = f"{plain}:1", {**_VARIANTS[variant.strip()], **changes}
+        elif variant.strip().isalpha() and variant.strip() != "random":
+            choices = suggestion(variant.strip(), ["random", *_VARIANTS])
+            raise InputError(f"{variant.strip()!r:.40} is neither a step nor a way to pick ports; {choices}")
         kind = KERNEL_KINDS.get(name) or _model_of(parse_nat_spec(name), name)
     return evolve(kind, **changes) if changes else kind
 

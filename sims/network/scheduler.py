@@ -25,6 +25,10 @@ class Scheduler(trio.abc.Instrument):
         self._parked: trio.lowlevel.Task | None = None
         self._alarm: trio.CancelScope | None = None
 
+    @property
+    def pending(self) -> int:
+        return sum(map(len, self._events.values()))
+
     def at(self, when: float, action: Callable[..., object], *args: Any) -> None:
         """Events of one tick run in the order in which they were added."""
         tick = ceil(when * TICKS_PER_SECOND)

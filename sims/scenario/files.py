@@ -16,6 +16,7 @@ from sims.network import nat_model
 from sims.scenario import faults
 from sims.scenario.model import Scenario
 
+VERSION = 1
 BUILT_IN = ("home", "mobile", "churn", "flaky-nats", "partition", faults.NAME)
 # Built-in populations, which another population may name as a part of itself.
 MIXES = ("home", "mobile")
@@ -60,11 +61,13 @@ def parse_override(text: str) -> tuple[str, Any]:
 
 
 def read_scenario(table: TomlTable, name: str) -> Scenario:
+    if table.get("version", int, VERSION) != VERSION:
+        raise table.error("version", f"this overlay-agent reads scenarios of version {VERSION}; upgrade it.")
     policy = table.table("policy")
     for key in PER_PEER_SETTINGS:
         if key in policy:
             raise policy.error(key, f"{key} is each peer's own, and cannot be set for all; remove it.")
-    scenario = table.structure(Scenario, Scenario(name=name))
+    scenario = table.without("version").structure(Scenario, Scenario(name=name))
     return evolve(scenario, population=_population(table))
 
 
@@ -110,7 +113,7 @@ def _set(data: dict[str, Any], dotted: str, value: Any) -> None:
     place: Any = data
     parts = dotted.split(".")
     for depth, part in enumerate(parts):
-        key: str | int
+        key: Any
         if isinstance(place, list) and part.isdecimal() and len(part) < 9 and int(part) < len(place):
             key = int(part)
         elif isinstance(place, dict):

@@ -8,6 +8,7 @@ from attrs import Attribute, field, frozen
 
 from overlay_agent.settings import Settings
 from peers.durations import Seconds
+from planner.errors import InputError
 from sims.network import nat_model
 
 # Past these a run would not fit in a laptop's memory, or would not end.
@@ -71,6 +72,8 @@ class Churn:
     per_minute: float = field(default=0.0, validator=SHARE)
     # The share of those that stop cleanly; the others vanish.
     graceful: float = field(default=0.5, validator=SHARE)
+    # The share of all peers that never leave: the first to arrive.
+    stable: float = field(default=0.0, validator=SHARE)
 
 
 @frozen(kw_only=True)
@@ -139,7 +142,10 @@ class Event:
             if given and not needed and not (key == "lasts" and self.do in _MAY_LAST):
                 raise ValueError(f"`{key}` means nothing for the event {self.do}; remove it")
         if self.to is not None:
-            nat_model(self.to)
+            try:
+                nat_model(self.to)
+            except InputError as error:
+                raise ValueError(f"to: {error}") from None
 
 
 @frozen(kw_only=True)

@@ -57,7 +57,7 @@ def simulate(scenario: Scenario, out: Path | None = None, progress: Progress | N
 async def _run(scenario: Scenario, sinks: Sequence[DecisionSink], progress: Progress | None) -> RunFacts:
     began = time.perf_counter()
     async with open_world(scenario, sinks) as world:
-        with _rare_collections():
+        with rare_collections():
             await world.run(progress)
         # What the nodes say as they are torn down is no part of the run.
         world.overlay.sinks.clear()
@@ -65,7 +65,7 @@ async def _run(scenario: Scenario, sinks: Sequence[DecisionSink], progress: Prog
 
 
 @contextmanager
-def _rare_collections() -> Iterator[None]:
+def rare_collections() -> Iterator[None]:
     before = gc.get_threshold()
     gc.set_threshold(ALLOCATIONS_PER_COLLECTION, *before[1:])
     try:

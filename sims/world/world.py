@@ -10,7 +10,7 @@ import trio
 from attrs import evolve
 
 from overlay_agent.decisions import Decision, Kind
-from planner.role import RoleSetting
+from planner.role import Role, RoleSetting
 from sims.overlay import Member, Overlay
 from sims.report.facts import RoleCount
 from sims.scenario.model import Scenario
@@ -75,9 +75,10 @@ class World:
         for seat in range(scenario.peers):
             await trio.sleep(max(0.0, scenario.arrival_s * seat / scenario.peers - self.overlay.elapsed))
             await self._arrive(seat)
-        while churn.per_minute:
+        stable = round(churn.stable * scenario.peers)
+        while churn.per_minute and stable < scenario.peers:
             await trio.sleep(self._rng.expovariate(churn.per_minute * scenario.peers / 60))
-            seat, cleanly = self._rng.randrange(scenario.peers), self._rng.random() < churn.graceful
+            seat, cleanly = self._rng.randrange(stable, scenario.peers), self._rng.random() < churn.graceful
             leaver = self._seats[seat]
             # The newcomer gets its ticket first: the leaver may be the only one who can give it.
             await self._arrive(seat)
@@ -105,9 +106,9 @@ class World:
         self.roles.append(
             RoleCount(
                 time_s=round(self.overlay.elapsed, 3),
-                clients=roles.count("client"),
-                candidates=roles.count("candidate"),
-                supernodes=roles.count("supernode"),
+                clients=roles.count(Role.CLIENT),
+                candidates=roles.count(Role.CANDIDATE),
+                supernodes=roles.count(Role.SUPERNODE),
             )
         )
         if self.invariants:
@@ -115,7 +116,7 @@ class World:
         if last_quarter:
             self.sent_by_clients = {member: member.machine.sent_bytes for member in running}
         for member, role in zip(running, roles, strict=True):
-            if role != "client":
+            if role is not Role.CLIENT:
                 self.sent_by_clients.pop(member, None)
 
     def _on_decision(self, decision: Decision) -> None:
