@@ -20,6 +20,7 @@ Json = dict[str, Any]
 
 def status_of(node: Node) -> Json:
     tally, stun = node.polls.tally(), node.discovery.stun_address()
+    answers = node.discovery.server.counts
     return {
         "id": node.id.hex(),
         "name": node.name,
@@ -35,7 +36,11 @@ def status_of(node: Node) -> Json:
         "peers": len(node.link.peers),
         "clients": len(node.overlay.clients.present()),
         "inbox": len(node.messaging.inbox),
-        "malformed": node.counts["malformed"] + node.discovery.server.counts.malformed,
+        "dropped": {
+            "malformed": node.counts["malformed"] + answers.malformed,
+            "unauthenticated": node.counts["unauthenticated"],
+            "rate_limited": node.counts["rate_limited"] + answers.rate_limited,
+        },
     }
 
 

@@ -74,8 +74,8 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str]]:
     if status["metrics"]:
         rows.append(("Metrics", f"http://{status['metrics']}/metrics"))
     rows.append(("Inbox", f"{status['inbox']:,} waiting" if status["inbox"] else "empty"))
-    if status["malformed"]:
-        rows.append(("Malformed", f"{status['malformed']:,} dropped"))
+    if dropped := [f"{n:,} {cause.replace('_', '-')}" for cause, n in status["dropped"].items() if n]:
+        rows.append(("Dropped", f"packets: {', '.join(dropped)}"))
     return rows + [("Problem", problem) for problem in status["problems"]]
 
 

@@ -9,6 +9,8 @@ from overlay_agent.decision_log import schema
 
 # A disk that keeps damaging files must not be filled with them.
 MAX_SET_ASIDE = 5
+# READONLY also covers a node killed while it made the file, whose rollback journal a reader cannot undo.
+_NO_COMPANIONS = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 
 
 def with_companions(path: Path) -> list[Path]:
@@ -25,11 +27,27 @@ def identity(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
-def read_only_uri(path: Path) -> str:
-    # A reader of a WAL file makes companions for it. Where it cannot, no node is writing either.
+def open_read_only(path: Path) -> tuple[sqlite3.Connection, schema.Content]:
+    """Raises sqlite3.Error, or UnicodeDecodeError when SQLite quotes damaged bytes in its complaint."""
     path = path.resolve()
-    frozen = not os.access(path.parent, os.W_OK) and not with_companions(path)[0].exists()
-    return path.as_uri() + ("?immutable=1" if frozen else "?mode=ro")
+    try:
+        return _open(path.as_uri() + "?mode=ro")
+    except sqlite3.OperationalError as error:
+        # A reader of a WAL file makes companions for it, which a full or read-only disk does not allow.
+        # With nothing in the WAL, the file alone is the whole log.
+        wal = with_companions(path)[0]
+        if error.sqlite_errorcode & 0xFF not in _NO_COMPANIONS or (wal.exists() and wal.stat().st_size):
+            raise
+        return _open(path.as_uri() + "?immutable=1")
+
+
+def _open(uri: str) -> tuple[sqlite3.Connection, schema.Content]:
+    db = sqlite3.connect(uri, uri=True)
+    try:
+        return db, schema.content_of(db)
+    except BaseException:
+        db.close()
+        raise
 
 
 def examine(path: Path) -> schema.Content:
@@ -37,17 +55,14 @@ def examine(path: Path) -> schema.Content:
     if not path.exists() or path.stat().st_size == 0:
         return schema.Content.EMPTY
     try:
-        with closing(sqlite3.connect(read_only_uri(path), uri=True)) as db:
-            content = schema.content_of(db)
+        db, content = open_read_only(path)
+        with closing(db):
             if content is schema.Content.LOG and db.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
                 return schema.Content.OTHER
             return content
-    except UnicodeDecodeError:  # SQLite quoted the damaged bytes in its complaint
+    except UnicodeDecodeError:
         return schema.Content.OTHER
     except sqlite3.Error as error:
-        if getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_READONLY_ROLLBACK:
-            # Only a file's first page is written with a rollback journal: a node was killed making it.
-            return schema.Content.EMPTY
         if schema.is_damage(error) or getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_ERROR:
             return schema.Content.OTHER
         raise

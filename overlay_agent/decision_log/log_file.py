@@ -25,12 +25,7 @@ class LogFile:
                 "or a simulation's decisions.db with --file."
             )
         try:
-            self.db = sqlite3.connect(files.read_only_uri(path), uri=True)
-            try:
-                content = schema.content_of(self.db)
-            except BaseException:
-                self.db.close()
-                raise
+            self.db, content = files.open_read_only(path)
         except (sqlite3.Error, UnicodeDecodeError) as error:
             if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_NOTADB:
                 raise InputError(f"{path} is not a decision log, or its start is damaged.") from error

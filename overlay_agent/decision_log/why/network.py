@@ -5,6 +5,7 @@ from typing import Any
 
 from overlay_agent.decision_log.why.history import History
 from overlay_agent.errors import InputError
+from peers.scope import Scope, scope_of
 from planner.address import Family
 from planner.profile import Allocation, Dependence, NatProfile, NatType
 from planner.profile_json import profile_from_json
@@ -31,6 +32,8 @@ def profile_in(evidence: Mapping[str, Any] | None) -> NatProfile:
 
 def describe(who: str, profile: NatProfile, family: Family) -> str:
     start = f"On IPv{family:d}, {who} {describe_nat(profile)}"
+    if profile.type is NatType.OPEN and profile.mapped and scope_of(profile.mapped.ip) is not Scope.PUBLIC:
+        return f"On IPv{family:d}, {who} is open to its own network, at {profile.mapped}."
     if profile.type is NatType.UNKNOWN:
         if profile.nat is False:
             start = f"On IPv{family:d}, {who} has no NAT, and could not test for a firewall"

@@ -134,35 +134,41 @@ def _fallback(history: History, routes: list[Row], now: Row) -> list[str]:
 
 
 def _tried(history: History, rounds: list[Row], outcome: str) -> list[str]:
-    if not rounds and outcome == DIRECT:
+    # A plan for the relay is followed by a row that says the same, with when it will be looked at again.
+    told = [row for row in rounds if (row.kind, row.outcome) != (Kind.PLAN, Method.RELAY)]
+    sentences = [
+        f"{history.at(row)}: {_plan(row) if row.kind == Kind.PLAN else _result(row)}" for row in told
+    ]
+    if outcome == DIRECT and not rounds:
         return ["No punch was needed: one of the two reached the other's advertised address."]
-    sentences = []
-    for row in rounds:
-        found = row.evidence
-        if row.kind == Kind.PLAN and row.outcome != Method.RELAY:
-            chance = (
-                f", with a chance of {found['chance']:.0%}"
-                if found.get("round") and "chance" in found
-                else ""
-            )
-            advertised = found.get("technique") == Technique.ADVERTISED
-            method = _METHODS.get(Method.DIRECT if advertised else row.outcome, row.outcome)
-            lead = f"Round {found['round']}:" if found.get("round") else "It opened by"
-            text = f"{lead} {method} over IPv{family_of(row):d}{chance}. {_past_the_nats(row.reason)}"
-        elif row.kind == Kind.PLAN:
-            continue
-        elif row.outcome == DIRECT:
-            took = f" after {format_duration(found['seconds'])} on the relay" if found.get("seconds") else ""
-            text = f"It worked{took}. {row.reason}{_spent(row)}"
-        elif row.outcome == _FAILED:
-            text = f"It failed. {row.reason}{_spent(row)}"
-        else:
-            lead = "It gave up." if found.get("rounds") else "No punch was tried."
-            pause = found.get("retry_in_s")
-            again = f" It looks again after {format_duration(pause)}, if there is traffic." if pause else ""
-            text = f"{lead} {row.reason}{again}"
-        sentences.append(f"{history.at(row)}: {text}".strip())
+    if outcome == DIRECT and rounds[-1].outcome in (RELAYED, _FAILED):
+        sentences.append("The present path opened without a punch by this node.")
     return sentences
+
+
+def _plan(row: Row) -> str:
+    found = row.evidence
+    advertised = found.get("technique") == Technique.ADVERTISED
+    method = Method.DIRECT if advertised else row.outcome
+    how = f"{_METHODS.get(method, method)} over IPv{family_of(row):d}"
+    # Round 0 explains afterwards a path that opened by itself.
+    if not found.get("round"):
+        return f"It opened by {how}. {_past_the_nats(row.reason)}"
+    return (
+        f"Round {found['round']}: {how}, with a chance of {found['chance']:.0%}. {_past_the_nats(row.reason)}"
+    )
+
+
+def _result(row: Row) -> str:
+    found = row.evidence
+    if row.outcome == DIRECT:
+        took = f" after {format_duration(found['seconds'])} on the relay" if found.get("seconds") else ""
+        return f"It worked{took}. {row.reason}{_spent(row)}"
+    if row.outcome == _FAILED:
+        return f"It failed. {row.reason}{_spent(row)}"
+    pause = found.get("retry_in_s")
+    again = f" It looks again after {format_duration(pause)}, if there is traffic." if pause else ""
+    return f"{'It gave up.' if found.get('rounds') else 'No punch was tried.'} {row.reason}{again}"
 
 
 def _past_the_nats(reason: str) -> str:

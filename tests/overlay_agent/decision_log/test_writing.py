@@ -1,4 +1,5 @@
 import resource
+import shutil
 import sqlite3
 import subprocess
 import sys
@@ -115,7 +116,18 @@ async def test_a_disk_that_is_full_from_the_start_is_not_taken_for_damage(path):
         async with open_decision_log(path) as log:
             log(decision("role", "candidate"))
             assert not await log.flush()
-    assert [row.outcome for row in read(path)] == ["client"]
+        assert [row.outcome for row in read(path)] == ["client"]
+    assert not list(path.parent.glob("*damaged*"))
+
+
+async def test_a_node_killed_while_it_made_the_file_carries_on(path):
+    with closing(sqlite3.connect(path.with_name("half.db"))) as db:
+        db.executescript("PRAGMA cache_size = 1; BEGIN; CREATE TABLE t AS SELECT zeroblob(99999)")
+        for suffix in ("", "-journal"):
+            shutil.copy(path.with_name(f"half.db{suffix}"), f"{path}{suffix}")
+    async with open_decision_log(path) as log:
+        log(decision("role", "client"))
+    assert read(path)[-1].outcome == "client"
 
 
 def not_sqlite(path):
