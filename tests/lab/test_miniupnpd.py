@@ -54,7 +54,7 @@ def test_a_mapping_lets_strangers_in_outlives_a_restart_and_goes_on_exit(lab, pr
             assert (claim.external, claim.protocol) == (external, protocol)
             assert reaches(stranger, site, external)
             if protocol != "upnp":
-                await trio.sleep(3)  # a restart shows only once the router's count of seconds can fall
+                await trio.sleep(4)  # the RFCs allow the epoch an error that hides an earlier restart
             daemon.kill()
             lab.miniupnpd(site, protocol)
             assert not reaches(stranger, site, external)

@@ -1,0 +1,93 @@
+"""What the command line does before it has a node to talk to."""
+
+import importlib.metadata
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+import pytest
+
+from overlay_agent.cli.common import format_table
+from overlay_agent.cli.main import cli, main
+from sims.loopback import TIMEOUT_S
+from tests.fuzz.targets import TICKET
+from tests.needs import need_program
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def command(capsys):
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main(list(map(str, arguments)))
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize("name", cli.list_commands(click.Context(cli)))
+def test_every_listed_command_has_help(command, name):
+    status, out, _ = command(name, "--help")
+    assert (status, out.split()[:3]) == (0, ["Usage:", "overlay-agent", name])
+
+
+def test_version(command):
+    assert command("--version")[:2] == (0, f"overlay-agent {importlib.metadata.version('overlay-agent')}\n")
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--listen", "127.0.0.1:99999"], "0 to 65535"),
+        (["--listen", "127.0.0.2"], "at most one IPv4"),
+        (["--advertise", ":4000"], "leads nowhere"),
+        (["--join", "hello"], "not a ticket"),
+        (["--join", ""], "ticket is empty"),
+        (["--join", TICKET.encode()[:-9]], "cut short"),
+        (["--join", "no/such.txt"], "Cannot read no/such.txt"),
+        (["--name", "a:b"], "no colon"),
+        (["--role", "boss"], "'supernode'"),
+        (["--expose", "ssh"], "no '='"),
+        (["--expose", "a=:1", "--expose", "a=:2"], "exposed twice"),
+        (["--metrics", "127.0.0.1"], "no port"),
+        (["--config", "missing.toml"], "Cannot read missing.toml"),
+        (["--lisen", "x"], "--listen"),
+    ],
+)
+def test_a_bad_flag_gets_one_line_and_leaves_no_state(command, tmp_path, flags, cause):
+    status, out, err = command("run", "--state", tmp_path / "state", "--listen", "127.0.0.1", *flags)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert cause in err
+    assert TICKET.encode()[10:40] not in err
+    assert not (tmp_path / "state").exists()
+
+
+def test_an_unknown_command_suggests_the_nearest(command):
+    status, _, err = command("stats")
+    assert (status, "did you mean 'status'" in err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("words", "offered"), [("sta", "status"), ("run --role su", "supernode"), ("recv --t", "--timeout")]
+)
+def test_the_shell_can_complete(command, monkeypatch, words, offered):
+    monkeypatch.setenv("_OVERLAY_AGENT_COMPLETE", "bash_complete")
+    monkeypatch.setenv("COMP_WORDS", f"overlay-agent {words}")
+    monkeypatch.setenv("COMP_CWORD", str(len(words.split())))
+    assert command()[:2] == (0, f"plain,{offered}\n")
+
+
+def test_tables_line_up_and_hold_only_text():
+    assert format_table([("名前", 1), ("a\x1b", None)]) == "名前   1\na\\x1b  -"
+
+
+def test_systemd_accepts_the_unit(tmp_path):
+    unit = (ROOT / "packaging/overlay-agent.service").read_text()
+    installed = str(Path(sys.executable).with_name("overlay-agent"))
+    (tmp_path / "overlay-agent.service").write_text(re.sub(r"(?<=ExecStart=)\S+", installed, unit))
+    line = [need_program("systemd-analyze"), "verify", "./overlay-agent.service"]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=TIMEOUT_S)
+    assert (done.returncode, "overlay-agent" in done.stderr) == (0, False), done.stderr
