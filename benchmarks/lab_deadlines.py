@@ -1,7 +1,7 @@
 """How long roles, joining and port mapping take behind kernel NATs, against their deadlines. Needs root.
 
-The scenarios are the lab tests, which allow slack because CI runs several at once. Here they run one at a time,
-and the deadlines count.
+The scenarios are the lab tests, which allow slack because CI runs several at once. Here they run one at a
+time, and the deadlines count.
 """
 
 import os

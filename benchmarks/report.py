@@ -8,6 +8,7 @@ import hashlib
 import sys
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 
 from attrs import evolve
@@ -84,7 +85,7 @@ def in_browser(browser, path: Path) -> list[float]:
         page.locator("#matches button").first.click()
         page.wait_for_selector("#overlay .legendtext:text-is('home')")
         mark()
-    return [after - before for before, after in zip(marks, marks[1:], strict=False)]
+    return [after - before for before, after in pairwise(marks)]
 
 
 def main() -> None:

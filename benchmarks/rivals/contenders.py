@@ -1,4 +1,4 @@
-"""overlay-agent, aioice and hyperdht as contenders in the kernel NAT lab: two fresh processes for each pair."""
+"""overlay-agent, aioice and hyperdht in the kernel NAT lab: two fresh processes for each pair."""
 
 import re
 import subprocess
