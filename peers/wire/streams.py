@@ -1,4 +1,4 @@
-"""The bytes that streams and datagrams put into a session. docs/forwarding.md is the full description."""
+"""The bytes that streams and datagrams put into a session. docs/stream-format.md is the full description."""
 
 import re
 import struct
