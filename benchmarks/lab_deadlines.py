@@ -1,7 +1,7 @@
-"""How long roles, joining and port mapping take behind kernel NATs, against their deadlines. Needs root.
+"""How long roles, joining, port mapping and healing take behind kernel NATs, against their deadlines.
 
 The scenarios are the lab tests, which allow slack because CI runs several at once. Here they run one at a
-time, and the deadlines count.
+time, and the deadlines count. Needs root.
 """
 
 import os
@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 LAB_TESTS = Path(__file__).resolve().parent.parent / "tests" / "lab"
-MODULES = ["test_lab_command.py", "test_roles.py", "test_hard_networks.py"]
+MODULES = ["test_lab_command.py", "test_roles.py", "test_hard_networks.py", "test_traversal.py"]
 
 
 class Deadlines:

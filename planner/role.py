@@ -37,8 +37,9 @@ DEMOTION_Z = 2.58
 # A census of a dozen or more is still a sample of their luck: its margins are this many hystereses.
 CENSUS_MARGINS = (1, 3)
 # After a failure the bar is higher, or a node at the threshold would come and go on luck.
-RECOVERY_Z = 3.0
-RECOVERY_SPANS = (32, 64, 128, 256)
+# It looks again after each of 300 attempts an hour, so one look must be fooled far less than once in 1,000.
+RECOVERY_Z = 3.7
+RECOVERY_SPANS = (48, 96, 192, 384)
 
 
 @frozen(kw_only=True)

@@ -63,6 +63,10 @@ def test_the_test_behind_two_nats_passes_outside_the_checkout(tmp_path):
     test = tmp_path / "test_behind_two_nats.py"
     test.write_text((EXAMPLES / test.name).read_text())
     result = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q"], cwd=tmp_path, capture_output=True, text=True, timeout=TIMEOUT_S
+        [sys.executable, "-m", "pytest", "-q"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        timeout=TIMEOUT_S,
     )
     assert result.returncode == 0 and "2 passed" in result.stdout, result.stdout

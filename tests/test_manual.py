@@ -62,3 +62,14 @@ def test_links_lead_somewhere(page):
         if not target.exists() or (anchor and anchor not in anchors):
             broken.append(f"{file}#{anchor}")
     assert broken == []
+
+
+def test_the_map_of_the_specifications_names_real_files_and_tests():
+    page = (ROOT / "docs/specifications.md").read_text()
+    tests = "".join(file.read_text() for file in ROOT.glob("tests/**/test_*.py"))
+    files, names = re.findall(r"`(\S+\.py)`", page), re.findall(r"`(test_\w+)`", page)
+    assert files and names
+    assert [
+        each for each in files if not any((ROOT / top / each).exists() for top in ("", "overlay_agent"))
+    ] == []
+    assert [name for name in names if f"def {name}(" not in tests] == []

@@ -15,7 +15,7 @@ from sims.overlay import Member, Overlay
 from sims.scenario.model import MIN_MESSAGE_BYTES, Scenario
 from sims.world.truth import feasible
 
-# A message or a pair counts only if both peers run on for this long, or until it has succeeded.
+# A message or a pair counts only if both peers run on for this long, whatever became of it.
 LIVE_S = 30.0
 MAX_SILENCE_S = SEND_TIMEOUT_S + 1
 # How often a peer with something to send looks whether it and its partner have joined.
@@ -40,8 +40,7 @@ class Exchange:
 
     @property
     def between_live_peers(self) -> bool:
-        stayed = (each.ran(self.began, self.began + LIVE_S) for each in (self.sender, self.receiver))
-        return self.succeeded is not None or all(stayed)
+        return all(each.ran(self.began, self.began + LIVE_S) for each in (self.sender, self.receiver))
 
     @property
     def seconds(self) -> float | None:

@@ -113,10 +113,11 @@ def test_paths_heal_after_a_nat_loses_its_table_or_changes_its_kind(module_lab, 
         assert pair[0].deliver(pair[1], "still there?", PATIENCE_S)
         flowing = time.monotonic() - began
         assert pair[0].ping(pair[1], PATIENCE_S, until_direct=True)["path"] == "direct"
-        return round(flowing, 1), round(time.monotonic() - began, 1)
+        return flowing, time.monotonic() - began
 
     with ThreadPoolExecutor(len(cases)) as pool:
         seconds = list(pool.map(hit_and_time, sites, cases, pairs))
-    record_property("seconds until messages flowed, and until they were direct", seconds)
-    for (*_, sends), (flowing, direct) in zip(cases, seconds, strict=True):
-        assert flowing < (10 if sends else 30) and direct < 60, seconds
+    for (kind, becomes, _, sends), (flowing, direct) in zip(cases, seconds, strict=True):
+        fault = f"{kind} becomes {becomes}" if becomes else f"{kind} loses its table"
+        record_property("deadline", (f"messages flow after {fault}", flowing, 10 if sends else 30))
+        record_property("deadline", (f"the path is direct after {fault}", direct, 60))

@@ -1,5 +1,7 @@
 """The role policy, on numbers alone."""
 
+from random import Random
+
 import pytest
 
 from planner.ballots import Ballots, Vote
@@ -68,11 +70,20 @@ def test_discovery_makes_a_candidate_and_only_measurement_a_supernode():
 def test_a_node_that_failed_comes_back_only_on_a_clear_record():
     policy = RolePolicy()
     assert recovery([True, True, True, False] * 64, policy) is None
-    assert recovery([False] * 100 + [True] * 31, policy) is None
-    assert recovery([False] * 100 + [True] * 32, policy) == tally(32, 32)
-    assert recovery(([True] * 7 + [False]) * 32, policy) == tally(112, 128)
+    assert recovery([False] * 100 + [True] * 47, policy) is None
+    assert recovery([False] * 100 + [True] * 48, policy) == tally(48, 48)
+    assert recovery(([True] * 7 + [False]) * 32, policy) == tally(168, 192)
     assert role_after(Role.CLIENT, on_probation=True) is Role.CLIENT
-    assert role_after(Role.CLIENT, on_probation=True, votes=tally(32, 32)) is Role.SUPERNODE
+    assert role_after(Role.CLIENT, on_probation=True, votes=tally(48, 48)) is Role.SUPERNODE
+
+
+@pytest.mark.parametrize(("rate", "least", "most"), [(0.75, 0, 1), (0.95, 300, 300)])
+def test_luck_does_not_bring_back_a_node_at_the_threshold(rate, least, most):
+    def recovers_within_an_hour(rng):
+        arrivals = [rng.random() < rate for _ in range(300)]
+        return any(recovery(arrivals[:seen], RolePolicy()) for seen in range(300))
+
+    assert least <= sum(recovers_within_an_hour(Random(seed)) for seed in range(300)) <= most
 
 
 def test_a_supernode_steps_down_for_either_reason_unless_it_is_the_last():

@@ -151,7 +151,8 @@ def test_each_invariant_can_break():
             nursery.start_soon(world.run)
             await trio.sleep(6)
             await overlay.add("pinned", "port-restricted", wait=False, role=RoleSetting.SUPERNODE)
-            overlay.members[1].storage.inbox.__class__ = ForgetfulInbox
+            for member in overlay.members:
+                member.storage.inbox.__class__ = ForgetfulInbox
             overlay.members[2].node.leak = list(range(10_000))
             await trio.sleep(215)
             return "\n".join(world.invariants.broken())

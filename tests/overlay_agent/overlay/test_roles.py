@@ -73,7 +73,7 @@ async def test_a_cone_that_drops_most_strangers_is_not_promoted_and_tries_again_
         refusal = flaky.decisions(Kind.ROLE)[-1]
         assert (refusal.evidence["successes"], refusal.evidence["attempts"]) == (3, 11)
         overlay.internet.taps.clear()
-        await overlay.until(lambda: flaky.is_supernode, 900)
+        await overlay.until(lambda: flaky.is_supernode, 1200)
 
 
 @pytest.mark.parametrize(("clients", "seed"), [(8, 1), (40, 2)])
