@@ -23,7 +23,7 @@ from peers.packets import (
     SAFE_DATAGRAM,
     Frame,
 )
-from peers.wire.codec import MalformedError, NodeId
+from peers.wire.codec import ID_BYTES, MalformedError, NodeId
 from planner.address import Address
 
 # Smaller frames are cheaper to split than the path is to probe.
@@ -163,7 +163,7 @@ class Links:
                 else:
                     peer.via = home
                     self.send(peer, Frame.PROBE, b"")
-        elif kind == DIAL_BACK and way:
+        elif kind == DIAL_BACK and way and len(packet) == 1 + ID_BYTES:
             self.dialed_back.emit(packet[1:], way[1])
         else:
             raise MalformedError("an unknown kind of datagram")

@@ -70,6 +70,8 @@ class Roles:
         self._rest = FIRST_REST_S
         self._trial_rest = FIRST_TRIAL_REST_S
         self._address: Address | None = None
+        # The last trial of a mapped port that was logged. A new verdict on the NAT repeats the trial.
+        self._logged: bool | None = None
         self._doubted = False
         self._leaving = False
         self._wakeup = Wakeup(host.clock)
@@ -112,7 +114,7 @@ class Roles:
 
     def _review(self) -> None:
         if self._reach.address != self._address:
-            self._address = self._reach.address
+            self._address, self._logged = self._reach.address, None
             self._polls.set_address(self._address)
             # What failed was another address.
             self._retry_at = self._audit_at = float("-inf")
@@ -172,7 +174,6 @@ class Roles:
         return not self._discovers or bool(self._reach.fitness().fit)
 
     async def _try_port(self, address: Address) -> None:
-        before = self._reach.opened
         conclude = self._reach.begin_trial()
         outcomes = await self._polls.trial(address)
         now = self._clock.now()
@@ -181,7 +182,8 @@ class Roles:
         shut = outcomes and not any(each.arrived for each in outcomes) and not self._reach.is_claimed
         self._trial_at = now + (CLOSED_PORT_REST_S if shut else self._trial_rest)
         self._trial_rest = min(MAX_REST_S, self._trial_rest * (2 if self._reach.is_claimed else 8))
-        if address == self._reach.port_mapped and opened is not None and opened != before:
+        if address == self._reach.port_mapped and opened is not None and opened != self._logged:
+            self._logged = opened
             outcome, verb = ("confirmed", "reached") if opened else ("unconfirmed", "could not reach")
             reason = f"Peers {verb} the mapped address {address}."
             self._recorder.record(

@@ -212,7 +212,7 @@ def test_500_connections_at_once_and_stalled_readers_cost_under_50_mb(direct, re
         trio.run(main, wrapped[0], wrapped[1:])
         growth = [resident_bytes(node, "VmHWM") - start for node, start in zip(nodes, before, strict=True)]
     finally:
-        for each in wrapped:
+        for each in (listener, *clients):
             each.close()
     record_property("growth_mb", [round(each / MB) for each in growth])
     assert max(growth) < 50 * MB

@@ -18,6 +18,7 @@ from sims.lab import KINDS, Nat, wait_until
 
 pytestmark = pytest.mark.lab
 
+TRIES = itertools.count()
 SILENCE_S = 0.1  # the kernel delivers within the sending call, so this is ample
 IP_MTU_DISCOVER, IP_PMTUDISC_PROBE, IP_PMTUDISC_DO, IP_MTU = 10, 3, 2, 14
 
@@ -39,10 +40,14 @@ def udp():
 
 def passes(sender, receiver, to=None, size=1, wait=SILENCE_S):
     """The source that the receiver saw, or None."""
-    sender.sendto(b"x" * size, to or receiver.getsockname())
+    # A router holds a packet while it waits for ARP, so one from an earlier try may still come.
+    data = bytes([next(TRIES) % 256]) * size
+    sender.sendto(data, to or receiver.getsockname())
     receiver.settimeout(wait)
     try:
-        return receiver.recvfrom(65535)[1][:2]
+        while (arrived := receiver.recvfrom(65535))[0] != data:
+            pass
+        return arrived[1][:2]
     except TimeoutError:
         return None
 

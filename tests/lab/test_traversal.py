@@ -17,7 +17,8 @@ PATIENCE_S = 60
 @pytest.fixture(scope="module")
 def join(module_lab):
     """Starts a client on each site or machine. They stop with the test, to spare two cores."""
-    ticket = start_supernodes(module_lab, ip="dual")[0].ticket()
+    # A pool shows only if a node's two helpers see different addresses, as these two always do.
+    ticket = start_supernodes(module_lab, 2, ip="dual")[0].ticket()
 
     def join(*places):
         nodes = [LabNode(module_lab, place, join=ticket, role="client") for place in places]

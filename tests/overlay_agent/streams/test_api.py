@@ -156,8 +156,8 @@ async def test_a_relay_that_reads_repeats_and_alters_what_it_carries_gains_nothi
     def turn_hostile(links):
         send = links.send
 
-        def meddle(peer, kind, payload, **options):
-            send(peer, kind, payload, **options)
+        def meddle(peer, kind, payload, check=True):
+            send(peer, kind, payload, check)
             if kind is Frame.ROUTED:
                 carried.append(payload)
                 at = ENVELOPE.size + len(carried) % (len(payload) - ENVELOPE.size)
