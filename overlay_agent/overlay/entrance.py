@@ -59,7 +59,7 @@ class Entrance:
         if others:
             spares = [entry.contact for entry in self._memory.book if not entry.failures][::-1]
             # A joiner may have only TCP, or only IPv6, so the ticket holds one of each if any is known.
-            for serves in (_takes_tcp, _takes_ipv6):
+            for serves in (_takes_tcp, _takes_ipv6, _takes_tcp_over_ipv4):
                 others = list(filter(serves, others + spares))[:1] + others
         names = {seed.contact.id: seed.names for seed in self._memory.seeds}
         seeds += [Seed(each, names.get(each.id, ())) for each in {each.id: each for each in others}.values()]
@@ -101,6 +101,11 @@ class Entrance:
 
 def _takes_tcp(contact: Contact) -> bool:
     return bool(contact.tcp)
+
+
+def _takes_tcp_over_ipv4(contact: Contact) -> bool:
+    """A supernode behind a full cone takes TCP only over IPv6, which a joiner may lack."""
+    return any(address.family is Family.IPV4 for address in contact.tcp)
 
 
 def _takes_ipv6(contact: Contact) -> bool:

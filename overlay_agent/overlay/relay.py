@@ -59,7 +59,10 @@ class Relay:
             home = others[0]
         hop = self._gateways.get(home)
         if hop is None or not hop.linked:
-            hop = self._gateways.nearest(home)
+            # Our own homes first: all who joined by one ticket still have a link to its supernodes.
+            homes = self._own.record.homes
+            others = [each for each in self._gateways.ids() if each not in homes] if homes else []
+            hop = self._gateways.nearest(home, others) or self._gateways.nearest(home)
         if hop and own_home:
             self._links.send(hop, Frame.ROUTED, ENVELOPE.pack(MAX_HOPS, to, home, own_home) + packet)
 
