@@ -20,7 +20,7 @@ from sims.world.world import Progress, World
 
 SUMMARY, DECISIONS, REPORT = "summary.json", "decisions.db", "report.html"
 # Python's default of 700 has the collector walk every node's live objects over and over.
-ALLOCATIONS_PER_COLLECTION = 100_000
+ALLOCATIONS_PER_COLLECTION = 2_000_000
 
 
 @asynccontextmanager
@@ -56,12 +56,12 @@ def simulate(scenario: Scenario, out: Path | None = None, progress: Progress | N
 
 async def _run(scenario: Scenario, sinks: Sequence[DecisionSink], progress: Progress | None) -> RunFacts:
     began = time.perf_counter()
-    async with open_world(scenario, sinks) as world:
-        with rare_collections():
+    with rare_collections():
+        async with open_world(scenario, sinks) as world:
             await world.run(progress)
-        # What the nodes say as they are torn down is no part of the run.
-        world.overlay.sinks.clear()
-        return score(world, time.perf_counter() - began)
+            # What the nodes say as they are torn down is no part of the run.
+            world.overlay.sinks.clear()
+            return score(world, time.perf_counter() - began)
 
 
 @contextmanager
