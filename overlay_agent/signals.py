@@ -14,16 +14,18 @@ class Signal(Generic[P]):
     """Calls its listeners at once, in the order in which they connected."""
 
     def __init__(self) -> None:
+        # Replaced and never changed, so that a listener may connect or disconnect while it is called.
         self._listeners: list[Callable[P, object]] = []
 
     def connect(self, listener: Callable[P, object]) -> None:
-        self._listeners.append(listener)
+        self._listeners = [*self._listeners, listener]
 
     def disconnect(self, listener: Callable[P, object]) -> None:
+        self._listeners = self._listeners.copy()
         self._listeners.remove(listener)
 
     def emit(self, *args: P.args, **kwargs: P.kwargs) -> None:
-        for listener in tuple(self._listeners):
+        for listener in self._listeners:
             listener(*args, **kwargs)
 
 

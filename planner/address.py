@@ -22,6 +22,10 @@ class Family(IntEnum):
         return 48 if self is Family.IPV6 else 28
 
 
+# Looking a member up on its enum is slow, and each packet needs one.
+_IPV4, _IPV6 = Family.IPV4, Family.IPV6
+
+
 class Address(NamedTuple):
     """An IP address in canonical text form, and a port. A tuple, so that sockets take it as it is."""
 
@@ -30,7 +34,7 @@ class Address(NamedTuple):
 
     @property
     def family(self) -> Family:
-        return Family.of(self.ip)
+        return _IPV6 if ":" in self.ip else _IPV4
 
     def __str__(self) -> str:
         return f"[{self.ip}]:{self.port}" if ":" in self.ip else f"{self.ip}:{self.port}"

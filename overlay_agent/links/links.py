@@ -26,8 +26,9 @@ from peers.packets import (
 from peers.wire.codec import ID_BYTES, MalformedError, NodeId
 from planner.address import Address
 
-# Smaller frames are cheaper to split than the path is to probe.
+# Smaller frames, or a few large ones, are cheaper to split than the path is to probe.
 LARGE_FRAME_BYTES = 1000
+WORTH_PROBING_BYTES = 16 * 1024
 # Relayed packets unanswered for this long mean that the route or the session is gone.
 SILENCE_S = 1.5
 # A longer pause between two sends starts the count anew: the last one may have needed no answer.
@@ -101,8 +102,9 @@ class Links:
         if check and now > path.trusted_until:
             self._paths.check(peer, path)
         if now - path.large_frame_at > 1.0 and len(frame) > SAFE_DATAGRAM - DATA_OVERHEAD and not path.tcp:
-            probed = path.max_datagram != SAFE_DATAGRAM
-            if probed or len(frame) > LARGE_FRAME_BYTES:
+            if len(frame) > LARGE_FRAME_BYTES:
+                path.large_bytes += len(frame)
+            if path.max_datagram != SAFE_DATAGRAM or path.large_bytes >= WORTH_PROBING_BYTES:
                 path.large_frame_at = now
                 self.large_frame.emit(peer, path)
 

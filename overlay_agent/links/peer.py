@@ -50,6 +50,7 @@ class Path:
     max_datagram: int = SAFE_DATAGRAM
     # Traffic after this time starts a check.
     trusted_until: float = NEVER
+    large_bytes: int = 0
     large_frame_at: float = NEVER
     unanswered: int = 0
     # Probes have gone unanswered, though not yet enough to give the path up.

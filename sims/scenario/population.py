@@ -88,8 +88,9 @@ class Population:
         sites = self._scenario.sites
         hairpin, bare, flaky = (rng.random() < s for s in (sites.hairpin, sites.linux_bare, sites.flaky))
         model = evolve(model, hairpin=hairpin, competing=sites.competing)
-        if model.stream_lifetime_s is None:
-            model = evolve(model, lifetime_s=rng.uniform(sites.lifetime[0], sites.lifetime[-1]))
+        # Also for the lab's kinds, whose models have Linux's time-outs: `full-cone` is one of them.
+        lifetime_s = rng.uniform(sites.lifetime[0], sites.lifetime[-1])
+        model = evolve(model, lifetime_s=lifetime_s, stream_lifetime_s=None)
         if model.queue:
             model = evolve(model, uptime_s=QUEUE_UPTIME_S)
         if model.allocation is Allocation.RANDOM and model.port_range != ALL_PORTS:
