@@ -91,3 +91,10 @@ async def test_support_is_learnt_in_three_ways(autojump_clock):
         assert learnt(alice, bob) == Support.BINDING
         assert learnt(home, alice) == Support.ATTACHMENT
         assert learnt(alice, home) == Support.IMPLICIT
+
+
+async def test_a_few_large_frames_are_split_and_start_no_search(autojump_clock):
+    async with open_overlay() as overlay:
+        alice, bob = await direct_pair(overlay)
+        await deliver(alice, bob, LARGE[:3000])
+        assert (findings(alice, bob), max_datagram(alice, bob)) == ([], SAFE_DATAGRAM)

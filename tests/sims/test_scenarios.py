@@ -132,3 +132,11 @@ def test_any_false_finding_is_wrong():
     assert judge(evolve(nat.profile, allocation=Allocation.RANDOM, delta=None), nat) == "wrong"
     assert judge(NatProfile(udp=True, mapping=Dependence.INDEPENDENT), nat) == "wrong"
     assert judge(NatProfile(udp=True, nat=True), nat) == "unknown"
+
+
+async def test_every_kind_of_site_gets_the_scenarios_lifetime():
+    kinds = dict.fromkeys(["open", "full-cone", "port-restricted-cone", "ps-seq1"], 1)
+    scenario = load_scenario("home", {"peers": 4, "population": kinds, "sites": {"lifetime": 77}})
+    async with open_internet() as internet:
+        population = Population(scenario, internet)
+        assert {true_nat(population.next_place().machine).lifetime_s for _ in kinds} == {77}

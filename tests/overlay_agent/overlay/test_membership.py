@@ -11,6 +11,8 @@ from overlay_agent.storage.memory import MemoryStorage
 from peers.address_text import HostPort
 from peers.record import Contact
 from peers.ticket import Ticket
+from planner.address import Family
+from planner.role import RoleSetting
 from sims.overlay import open_overlay
 
 
@@ -107,3 +109,18 @@ async def test_a_ticket_with_a_dns_name_outlives_the_address(autojump_clock):
         name_only = Ticket(ticket.secret, (evolve(seed, contact=Contact(seed.contact.id, seed.contact.dh)),))
         joiner = await overlay.add("joiner", "port-restricted", join=name_only)
         assert joiner.state.homes == (founder.id,)
+
+
+async def test_a_ticket_lets_in_a_joiner_that_has_only_tcp_over_ipv4(autojump_clock):
+    async with open_overlay() as overlay:
+        await overlay.add_supernodes(1, ipv6=True)
+        cones = [
+            await overlay.add(
+                f"cone-{n}", overlay.internet.machine("full-cone", ipv6=True), role=RoleSetting.SUPERNODE
+            )
+            for n in range(8)
+        ]
+        # Until they have found their IPv6 firewalls, the cones offer TCP there.
+        for cone in cones:
+            seeds = cone.node.ticket().seeds
+            assert any(address.family is Family.IPV4 for seed in seeds for address in seed.contact.tcp)

@@ -1,5 +1,6 @@
 """Messages between whole nodes on the virtual network."""
 
+from itertools import pairwise
 from random import Random
 
 import pytest
@@ -10,7 +11,7 @@ from overlay_agent.errors import InputError, PeerNotFoundError, PeerUnreachableE
 from overlay_agent.overlay.settings import OverlaySettings
 from overlay_agent.storage.limits import InboxLimits
 from overlay_agent.storage.memory import MemoryStorage
-from peers.packets import DATA, INITIATION, MAX_MESSAGE_BYTES
+from peers.packets import DATA, ENVELOPE, INITIATION, MAX_MESSAGE_BYTES, Frame
 from planner.address import Address
 from planner.role import RoleSetting
 from sims.network import Conditions
@@ -171,3 +172,27 @@ async def test_sessions_are_rekeyed_without_a_break(autojump_clock):
         assert len(set(sessions)) >= 3
         assert [row.outcome for row in alice.decisions(Kind.HOME)] == ["attached"] * 2
         assert [row.outcome for row in alice.decisions(Kind.PATH, bob)] == ["relayed"]
+
+
+async def test_a_client_relays_through_its_homes_and_not_through_the_supernode_it_joined_by(autojump_clock):
+    async with open_overlay() as overlay:
+        await overlay.add_supernodes(16)
+        clients = [await overlay.add(f"client-{n}", "symmetric-f:random") for n in range(12)]
+        first_hops = []
+
+        def watch(client):
+            send = client.node.link.links.send
+
+            def note(peer, kind, payload, check=True):
+                if kind is Frame.ROUTED and len(client.node.own.record.homes) == 2:
+                    first_hops.append(
+                        peer.id in (*client.node.own.record.homes, ENVELOPE.unpack_from(payload)[2])
+                    )
+                send(peer, kind, payload, check)
+
+            client.node.link.links.send = note
+
+        for sender, receiver in pairwise(clients):
+            watch(sender)
+            await sender.send(receiver, b"hello")
+        assert first_hops and all(first_hops)
