@@ -207,6 +207,7 @@ class Node:
         overlay.homes.stranded.connect(self.entrance.wakeup.set)
         self.entrance.learned.connect(overlay.homes.wakeup.set)
         self.entrance.learned.connect(overlay.neighbours.tend)
+        roles.filter_in_doubt.connect(lambda: self.discovery.retest("no stranger has called lately"))
         roles.failed.connect(lambda: self.discovery.retest("direct attempts stopped arriving"))
 
     def _wire_applications(self, storage: Storage) -> None:

@@ -104,6 +104,11 @@ def judge(tally: Tally, policy: RolePolicy) -> Verdict:
     return Verdict.OPEN
 
 
+def is_low(tally: Tally, policy: RolePolicy) -> bool:
+    """Reason enough to ask more voters, though not to step down."""
+    return tally.attempts - tally.successes > 1 and (tally.rate or 0) < policy.threshold - policy.hysteresis
+
+
 def recovery(arrivals: Sequence[bool], policy: RolePolicy) -> Tally | None:
     """The latest attempts, if they show that a node which failed is now clearly above the threshold."""
     for span in RECOVERY_SPANS:

@@ -9,8 +9,10 @@ from overlay_agent.links.peer import Carrier, Path, Peer
 from overlay_agent.links.sockets import Sockets
 from overlay_agent.links.table import PeerTable
 from overlay_agent.net.seam import Clock
+from overlay_agent.overlay.own_record import OwnRecord
 from peers.contact_book import ContactBook
 from peers.record import Contact
+from peers.scope import Scope, scope_of
 from peers.wire.codec import NodeId
 from planner.address import Address
 
@@ -19,6 +21,7 @@ UDP_TIMEOUT_S = 2.2
 TCP_HEAD_START_S = 1.2
 TCP_TIMEOUT_S = 4.0
 MAX_UDP_RETRY_S = 20.0
+FAILURES_BEFORE_TCP = 2
 
 Done = Callable[[Peer | None], None]
 
@@ -33,7 +36,9 @@ class Dialer:
         handshakes: Handshakes,
         book: ContactBook,
         dial_tcp: Callable[[Address], Carrier],
+        own: OwnRecord,
     ) -> None:
+        self._own = own
         self._clock = clock
         self._sockets = sockets
         self._peers = peers
@@ -45,7 +50,24 @@ class Dialer:
 
     @property
     def udp_works(self) -> bool:
-        return any(peer.on_udp and peer.linked for peer in self._peers)
+        """A path to a neighbour on the LAN says nothing about the way out to public supernodes."""
+        remotes = (peer.path.remote for peer in self._peers if peer.path and peer.on_udp and peer.linked)
+        found = False
+        for remote in remotes:
+            if scope_of(remote.ip) is Scope.PUBLIC:
+                return True
+            found = True
+        doors = (address for entry in self._book for address in entry.contact.tcp)
+        return found and not any(scope_of(address.ip) is Scope.PUBLIC for address in doors)
+
+    def _needs_tcp(self, contact: Contact) -> bool:
+        """Over IPv6 a neighbour looks like anyone else, so UDP may only seem to work."""
+        entry = self._book.get(contact.id)
+        if entry and entry.failures >= FAILURES_BEFORE_TCP:
+            has_way_in = any(peer.record.supernode and peer.on_udp and peer.linked for peer in self._peers)
+            if self._own.is_supernode or not has_way_in:
+                return True
+        return not self.udp_works
 
     def can_try(self, contact: Contact) -> bool:
         return any(map(self._sockets.towards, contact.udp)) or any(
@@ -63,7 +85,7 @@ class Dialer:
         else:
             waiting = self._waiting[contact.id] = [done]
             udp = [(socket, address) for address in contact.udp if (socket := self._sockets.towards(address))]
-            tcp = [] if self.udp_works else list(filter(self._sockets.may_connect, contact.tcp))
+            tcp = list(filter(self._sockets.may_connect, contact.tcp)) if self._needs_tcp(contact) else []
             report = first_success(len(udp) + len(tcp), partial(self._finish, contact))
             for socket, address in udp:
                 self._shake(contact, socket, address, UDP_TIMEOUT_S, report)
@@ -79,7 +101,7 @@ class Dialer:
         )
 
     def _try_tcp(self, contact: Contact, address: Address, waiting: list[Done], report: Done) -> None:
-        if self._waiting.get(contact.id) is not waiting or self.udp_works:
+        if self._waiting.get(contact.id) is not waiting or not self._needs_tcp(contact):
             report(None)
             return
         carrier = self._dial_tcp(address)

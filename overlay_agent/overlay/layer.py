@@ -56,7 +56,7 @@ class OverlayLayer:
         self.directory = Directory(own, peers, gateways, router, memory)
         self.clients = Clients(host, own, peers, gateways, requests, router, settings.max_clients)
         self.publisher = Publisher(host, own, peers, requests, router, self.clients.present)
-        dialer = Dialer(clock, sockets, peers, paths, link.handshakes, book, dial_tcp)
+        dialer = Dialer(clock, sockets, peers, paths, link.handshakes, book, dial_tcp, own)
         self.homes = Homes(host, own, peers, paths, gateways, book, dialer, requests, router, recorder)
         self.neighbours = Neighbours(
             host, own, paths, gateways, book, dialer, requests, router, self.clients.note_load

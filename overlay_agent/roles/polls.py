@@ -43,6 +43,8 @@ class Polls:
         self._round_began = 0.0
         # Whether each of the latest spot checks arrived.
         self.history: deque[bool] = deque(maxlen=max(RECOVERY_SPANS))
+        # When a host that this node had never sent to last got through.
+        self.stranger_at = clock.now()
         # A voter that had not failed before has.
         self.doubt: Signal[[]] = Signal()
         peers.admitted.connect(self._on_handshake)
@@ -77,6 +79,8 @@ class Polls:
             if (outcome := await self._dial_backs.ask(voter, address)) and address == self._address:
                 if may_vote(outcome.source_ip, address):
                     outcomes.append(outcome)
+                    if outcome.from_stranger:
+                        self.stranger_at = self._clock.now()
                 self._cast(voter.id, outcome.source_ip, outcome.arrived)
 
         async with trio.open_nursery() as nursery:

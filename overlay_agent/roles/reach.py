@@ -122,6 +122,10 @@ class Reach:
             return Fitness(True, "The overlay is on loopback, where there is no NAT.")
         if scope is not Scope.PUBLIC and self._overlay_is_public():
             return Fitness(False, f"Peers see this node only at the private address {address}.")
+        if self._may_answer_from_other_ports(address):
+            return Fitness(
+                False, "The NAT changes ports, and it takes another member to tell if it is a cone."
+            )
         if self.opened:
             return Fitness(True, f"Peers reached {address} unasked, so that port is opened or forwarded.")
         if profile.type in _OPEN_TYPES and not self.is_claimed:
@@ -144,6 +148,23 @@ class Reach:
         found = f"mapping is {profile.mapping} and filtering is {profile.filtering}"
         return Fitness(
             None if pending else False, f"Discovery says {profile.type} ({found}), which keeps strangers out."
+        )
+
+    def _may_answer_from_other_ports(self, address: Address) -> bool:
+        """Symmetric (a) and (d) let every dial-back in, yet their replies fail the caller's filter (§6.5)."""
+        profile = self._profile(address.family)
+        keeps_port = address.port == self._sockets.main[address.family].local.port
+        return (
+            bool(profile.nat)
+            and profile.mapping is Dependence.UNKNOWN
+            and not (keeps_port or self.is_claimed)
+        )
+
+    @property
+    def rests_on_a_full_cone(self) -> bool:
+        address = self.address
+        return bool(
+            address and not self.is_claimed and self._profile(address.family).type is NatType.FULL_CONE
         )
 
     def _overlay_is_public(self) -> bool:

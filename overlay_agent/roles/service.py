@@ -20,6 +20,7 @@ from planner.role import (
     Situation,
     Tally,
     decide_role,
+    is_low,
     recovery,
 )
 
@@ -32,6 +33,8 @@ FIRST_TRIAL_REST_S = 5.0
 CLOSED_PORT_REST_S = 1800.0
 MAX_BACKOFF_DOUBLINGS = 4
 STRANDED_S = 15.0
+# Leaves time for two tests of the NAT within the two minutes that a step down may take.
+NO_STRANGER_S = 90.0
 
 
 class Roles:
@@ -63,6 +66,9 @@ class Roles:
         self.reason = "The node is starting."
         self.provisional = False
         self.failed: Signal[[]] = Signal()
+        # Only known hosts vote, and a filter by address would let those in too.
+        self.filter_in_doubt: Signal[[]] = Signal()
+        self._filter_doubted_at = self._clock.now()
         self._started = self._clock.now()
         self._on_probation = False
         self._failures = 0
@@ -156,10 +162,20 @@ class Roles:
             elif now >= self._check_at:
                 self._check_at = now + self._policy.window_s / CHECKS_PER_WINDOW * self._rng.uniform(0.9, 1.1)
                 await self._polls.spot_check(address)
+                self._watch_filter()
+                # No failure is news any more after an audit that settled nothing, as in a partition.
+                self._doubted |= is_low(self._polls.tally(), self._policy)
                 return now
             else:
                 due.append(self._check_at)
         return min(due, default=now + MAX_REST_S)
+
+    def _watch_filter(self) -> None:
+        now = self._clock.now()
+        overdue = now - max(self._polls.stranger_at, self._filter_doubted_at) > NO_STRANGER_S
+        if overdue and self.role is Role.SUPERNODE and self._reach.rests_on_a_full_cone:
+            self._filter_doubted_at = now
+            self.filter_in_doubt.emit()
 
     @property
     def _discovers(self) -> bool:

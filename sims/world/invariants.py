@@ -4,7 +4,7 @@ from overlay_agent.links.sockets import MAX_CONTACTS
 from sims.overlay import Member, Overlay
 from sims.world.state_size import table_sizes
 from sims.world.traffic import SentMessage
-from sims.world.truth import can_serve
+from sims.world.truth import can_serve, true_nat
 
 # A supernode is meant to step down within two minutes; a fault of the network may delay it by another.
 LASTING_UNFIT_S = 180.0
@@ -24,10 +24,11 @@ class Invariants:
     def sample(self) -> None:
         now = self._overlay.elapsed
         supernodes = [member for member in self._overlay.running if member.is_supernode]
-        unfit = [member for member in supernodes if not can_serve(member.machine)]
-        # The last supernodes rightly stay: there is no one to hand over to.
-        if len(unfit) == len(supernodes):
-            unfit = []
+        fit = [member for member in supernodes if can_serve(member.machine)]
+        # The last supernodes rightly stay, and so do those that can reach no one to hand over to.
+        unfit = [
+            each for each in supernodes if each not in fit and any(_could_call(each, one) for one in fit)
+        ]
         self._unfit_since = {member: self._unfit_since.get(member, now) for member in unfit}
         for member, since in self._unfit_since.items():
             if now - since > LASTING_UNFIT_S:
@@ -64,3 +65,12 @@ class Invariants:
                 if size > OWN_BOUNDS.get(table, bound)
             ]
         return found
+
+
+def _could_call(member: Member, supernode: Member) -> bool:
+    """Not without UDP if the other takes no TCP, and not if the other has moved since they last met."""
+    record, known = supernode.node.own.record, member.node.memory.book.get(supernode.id)
+    ips = [*supernode.machine.ips, *(ip for router in supernode.machine.routers for ip in router.ips)]
+    if known and not any(address.ip in ips for address in known.contact.udp):
+        return False
+    return true_nat(member.machine).udp or bool(record.tcp)

@@ -61,6 +61,37 @@ async def test_only_the_full_cone_is_promoted_and_it_steps_down_when_its_nat_cha
         assert [roles_of(each) for each in others] == [[]] * len(kinds)
 
 
+async def test_a_cone_that_starts_to_filter_by_address_steps_down_though_every_member_gets_in(autojump_clock):
+    async with open_overlay() as overlay:
+        await overlay.add_supernodes(3)
+        cone = await overlay.add("cone", "full-cone")
+        await overlay.until(lambda: cone.is_supernode, 60)
+        cone.machine.router.change("restricted")
+        await overlay.until(lambda: not cone.is_supernode, 120)
+
+
+async def test_an_unfiltered_symmetric_nat_is_not_promoted_while_its_mapping_is_unknown(autojump_clock):
+    async with open_overlay() as overlay:
+        await overlay.add_supernodes(1)
+        await overlay.add("voter", "symmetric-f:random")
+        hopeful = await overlay.add("hopeful", "symmetric-a")
+        await trio.sleep(120)
+        assert roles_of(hopeful) == []
+
+
+@pytest.mark.parametrize("ipv6", [False, True])
+async def test_two_supernodes_on_a_lan_that_loses_udp_step_down_by_way_of_tcp(autojump_clock, ipv6):
+    async with open_overlay() as overlay:
+        await overlay.add_supernodes(3)
+        router = overlay.internet.add_router(nat_model("full-cone"))
+        pair = [await overlay.add(name, router.add_machine(ipv6=ipv6)) for name in ("one", "other")]
+        await overlay.until(lambda: all(each.is_supernode for each in pair), 60)
+        await pair[0].send(pair[1], b"hello")
+        await overlay.until(lambda: pair[0].is_direct_to(pair[1]), 60)
+        router.change("udp-blocked")
+        await overlay.until(lambda: all(each.joined and not each.is_supernode for each in pair), 120)
+
+
 async def test_a_cone_that_drops_most_strangers_is_not_promoted_and_tries_again_later(autojump_clock):
     async with open_overlay() as overlay:
         voters = await crowd(overlay, 8)
@@ -120,7 +151,8 @@ async def test_a_few_friends_and_the_own_lan_cannot_promote(autojump_clock):
         hopeful = await overlay.add("hopeful", router.add_machine())
         await trio.sleep(60)
         assert roles_of(hopeful) == ["candidate", "client"]
-        assert hopeful.decisions(Kind.ROLE)[-1].evidence["attempts"] == 9
+        evidence = hopeful.decisions(Kind.ROLE)[-1].evidence
+        assert evidence["successes"] == 3 < evidence["attempts"] <= 9
 
 
 async def test_holes_that_we_opened_ourselves_are_no_evidence(autojump_clock):
