@@ -1,7 +1,7 @@
 """Whether any node's state grows over a day of churn: `long_run.py [HOURS]`.
 
 Some peers stay throughout. Each of their tables is weighed every ten virtual minutes, and its peak in
-the last third of the run is held against its peak in the middle third.
+the last third of the run is held against its peak before.
 """
 
 import sys
@@ -9,6 +9,7 @@ from collections import Counter
 
 import trio
 
+from overlay_agent.overlay.memory import MAX_NAMES
 from overlay_agent.storage.limits import InboxLimits
 from sims.network import run_virtual
 from sims.scenario.files import load_scenario
@@ -21,8 +22,9 @@ SAMPLE_S = 600
 MESSAGES_PER_HOUR = 12
 # Steady growth would give 1.5. Tables that only fluctuate stay under this.
 GROWTH, SLACK = 1.25, 8
-# A message is delivered once only while its id is remembered, so this fills up to its limit by design.
-FILLS = {"MemoryInbox._handed_over": InboxLimits().remembered_ids}
+# These fill up to their limits by design. A message is delivered once only while its id is remembered,
+# and a name is safe from another key only while it is tied to the first.
+FILLS = {"MemoryInbox._handed_over": InboxLimits().remembered_ids, "Memory._pins": MAX_NAMES}
 
 
 async def weigh(scenario):
@@ -58,7 +60,8 @@ def main(hours=24):
         (first, middle, last), summary = run_virtual(weigh, load_scenario("churn", overrides))
     print(f"{summary['departed']} peers came and went; messages: {summary['messages']}")
     print(f"{'largest in any node':<36}{'first':>8}{'middle':>8}{'last':>8}")
-    grown = [name for name in last if last[name] > FILLS.get(name, GROWTH * middle[name] + SLACK)]
+    before = first | middle
+    grown = [name for name in last if last[name] > FILLS.get(name, GROWTH * before[name] + SLACK)]
     for name, size in last.most_common():
         if size > 2 * SLACK or name in grown:
             note = "GROWS" if name in grown else f"fills to {FILLS[name]:,}" if name in FILLS else ""

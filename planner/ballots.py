@@ -27,8 +27,10 @@ class Ballots:
         earlier = [
             each for each in (self._by_voter.get(vote.voter), self._by_source.get(vote.source_ip)) if each
         ]
-        if len(self._by_voter) >= MAX_VOTES:
-            self._remove(next(iter(self._by_voter.values())))
+        while (oldest := next(iter(self._by_voter.values()), None)) and (
+            len(self._by_voter) >= MAX_VOTES or vote.time - oldest.time >= self._window_s
+        ):
+            self._remove(oldest)
         for each in earlier:
             self._remove(each)
         self._by_voter[vote.voter] = self._by_source[vote.source_ip] = vote

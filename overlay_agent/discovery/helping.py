@@ -10,8 +10,9 @@ from overlay_agent.links.peer import Path, Peer
 from overlay_agent.links.requests import Requests
 from overlay_agent.links.sockets import Sockets
 from overlay_agent.net.seam import Host
+from overlay_agent.signals import every
 from overlay_agent.stun_server import is_reply_for
-from peers.bounded import TokenBucket, put_newest
+from peers.bounded import Recent, TokenBucket, put_newest
 from peers.scope import Scope, scope_of
 from peers.stun import Message, MessageClass, encode
 from peers.wire.codec import NodeId
@@ -23,6 +24,7 @@ from planner.profile import Dependence, NatProfile, NatType
 PARTNER_TIMEOUT_S = 1.5  # three of these fit in the asker's wait
 PARTNERS_ASKED = 3
 PORTS_FRESH_S = 120.0
+ADDRESS_MEMORY_S = 300.0  # far longer than a test, or than a budget takes to refill
 MAX_REMEMBERED = 256  # partners, members waiting for one, targets, and STUN sources
 # Replies sent on a member's word, in packets of this many bytes: a second, and at once. One target's share
 # covers a dozen members behind one NAT that start together.
@@ -44,16 +46,18 @@ class Helping:
         self._stations, self._view, self._profile = stations, view, profile
         self._partners: dict[tuple[NodeId, Family], tuple[Peer, Ports, float]] = {}
         self._waiting: dict[NodeId, tuple[Peer, Family]] = {}
-        self._targets: dict[str, TokenBucket] = {}
+        self._targets: Recent[str, TokenBucket] = Recent(MAX_REMEMBERED)
         self._total = TokenBucket(*TOTAL_BUDGET)
-        self._stun_sources: dict[str, None] = {}
+        self._stun_sources: Recent[str, None] = Recent(MAX_REMEMBERED)
+        for table in (self._targets, self._stun_sources):
+            every(host.clock, ADDRESS_MEMORY_S, table.age)
         requests.serve_async(AskPair, self._on_ask_pair)
         requests.serve_async(AskPorts, self._on_ask_ports)
         requests.serve_async(Knock, self._on_knock)
         requests.serve_async(Reflect, self._on_reflect)
 
     def saw_stun_from(self, ip: str) -> None:
-        put_newest(self._stun_sources, ip, None, MAX_REMEMBERED)
+        self._stun_sources[ip] = None
 
     def helpers_changed(self) -> None:
         for peer, family in list(self._waiting.values()):
@@ -191,7 +195,7 @@ class Helping:
         if self._sockets.towards(to) is None:
             return False
         bucket = self._targets.get(to.ip) or TokenBucket(*TARGET_BUDGET)
-        put_newest(self._targets, to.ip, bucket, MAX_REMEMBERED)
+        self._targets[to.ip] = bucket
         cost = reflect.copies * (1 + len(reflect.datagram) // PACKET_BYTES)
         if not (bucket.take(now, cost) and self._total.take(now, cost)):
             return False

@@ -18,7 +18,8 @@ from overlay_agent.overlay.directory import Directory
 from overlay_agent.overlay.own_record import OwnRecord
 from overlay_agent.overlay.reflection import Reflection
 from overlay_agent.overlay.settings import OverlaySettings
-from peers.bounded import put_newest
+from overlay_agent.signals import every
+from peers.bounded import Recent
 from peers.packets import Frame
 from peers.record import Record
 from peers.wire.codec import NodeId
@@ -63,8 +64,10 @@ class Connector:
         self._direct_timeout_s = settings.direct_timeout_s
         self._both_ways = settings.send_both_ways
         self._waiting: dict[NodeId, list[Done]] = {}
-        self._tried_at: dict[NodeId, float] = {}
-        self._logged_at: dict[NodeId, float] = {}
+        self._tried_at: Recent[NodeId, float] = Recent(MAX_REMEMBERED)
+        self._logged_at: Recent[NodeId, float] = Recent(MAX_REMEMBERED)
+        for table in (self._tried_at, self._logged_at):
+            every(clock, 5 * FALLBACK_LOG_S, table.age)
         link.links.silent.connect(self._on_silence)
         link.peers.needs_rekey.connect(self.rekey)
         link.peers.talks_relayed.connect(self._consider_shortcut)
@@ -91,8 +94,8 @@ class Connector:
     def reconnect(self, peer_id: NodeId) -> None:
         """Tries for a new session in the background, unless a try is under way."""
         now = self._clock.now()
-        if peer_id not in self._waiting and now - self._tried_at.get(peer_id, NEVER) > MAX_PAUSE_S:
-            put_newest(self._tried_at, peer_id, now, MAX_REMEMBERED)
+        if peer_id not in self._waiting and now - (self._tried_at.get(peer_id) or NEVER) > MAX_PAUSE_S:
+            self._tried_at[peer_id] = now
             self._reach(peer_id, None, lambda peer: None)
 
     def _reach(self, peer_id: NodeId, record: Record | None, done: Done) -> None:
@@ -152,8 +155,8 @@ class Connector:
 
     def _log_fallback(self, record: Record, addresses: list[str]) -> None:
         now = self._clock.now()
-        if now - self._logged_at.get(record.id, NEVER) > FALLBACK_LOG_S:
-            put_newest(self._logged_at, record.id, now, MAX_REMEMBERED)
+        if now - (self._logged_at.get(record.id) or NEVER) > FALLBACK_LOG_S:
+            self._logged_at[record.id] = now
             reason = f"{addresses[0]} did not answer in {self._direct_timeout_s:g} s, so the overlay is used."
             self._recorder.record(Kind.ROUTE, "fallback", reason, record, addresses=addresses)
 

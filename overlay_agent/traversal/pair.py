@@ -47,4 +47,5 @@ class Pair:
     # When either side last had traffic for the other.
     wanted_at: float = NEVER
     asked_at: float = NEVER
+    used_at: float = NEVER
     report: Report | None = None

@@ -16,7 +16,7 @@ from overlay_agent.links.requests import Requests
 from overlay_agent.links.sockets import Sockets
 from overlay_agent.links.table import MAX_PEERS, PeerTable
 from overlay_agent.net.seam import Host
-from overlay_agent.signals import Soon
+from overlay_agent.signals import Soon, every
 from overlay_agent.traversal.budget import Budget
 from overlay_agent.traversal.follower import FOLLOW_S, MAX_FOLLOWED, Follower
 from overlay_agent.traversal.journal import Journal
@@ -35,6 +35,8 @@ from planner.address import Address, Family
 from planner.profile import NatProfile
 from planner.traversal.plan import Method, Side
 
+# Longer than any back-off, and than any budget takes to refill.
+PAIR_MEMORY_S = 900.0
 MAX_ATTEMPTS = 128
 # Long enough for the relay to heal after the fault that killed the path.
 _EXCHANGE_TIMEOUT_S = 10.0
@@ -86,6 +88,7 @@ class Traversal:
         self._standing = OwnStanding(settings, sockets, profile, mapped, advertised)
         self._essence: list[object] = []
         self._pairs: dict[NodeId, Pair] = {}
+        every(host.clock, PAIR_MEMORY_S, self._forget_the_departed)
         self._attempts: dict[NodeId, _Attempt] = {}
         self._jobs_in, self._jobs = trio.open_memory_channel[Callable[[], Awaitable[None]]](
             2 * (MAX_ATTEMPTS + MAX_FOLLOWED)
@@ -170,9 +173,15 @@ class Traversal:
         if pair is None:
             limits = self._settings.peer_packets_per_second, self._settings.peer_mappings_per_minute
             pair = Pair(peer, Budget(self._clock, *limits, self._budget))
-        pair.peer = peer
+        pair.peer, pair.used_at = peer, self._clock.now()
         put_newest(self._pairs, peer.id, pair, MAX_PEERS)
         return pair
+
+    def _forget_the_departed(self) -> None:
+        since = self._clock.now() - PAIR_MEMORY_S
+        for peer_id, pair in list(self._pairs.items()):
+            if pair.peer.closed and pair.used_at < since and peer_id not in self._attempts:
+                del self._pairs[peer_id]
 
     def _on_relayed_traffic(self, peer: Peer) -> None:
         pair = self._pair(peer)
