@@ -21,7 +21,8 @@ UDP_TIMEOUT_S = 2.2
 TCP_HEAD_START_S = 1.2
 TCP_TIMEOUT_S = 4.0
 MAX_UDP_RETRY_S = 20.0
-FAILURES_BEFORE_TCP = 2
+# After this many failures TCP is tried although UDP seems to work. After more, the other is simply gone.
+FAILURES_FOR_TCP = range(2, 6)
 
 Done = Callable[[Peer | None], None]
 
@@ -63,7 +64,7 @@ class Dialer:
     def _needs_tcp(self, contact: Contact) -> bool:
         """Over IPv6 a neighbour looks like anyone else, so UDP may only seem to work."""
         entry = self._book.get(contact.id)
-        if entry and entry.failures >= FAILURES_BEFORE_TCP:
+        if entry and entry.failures in FAILURES_FOR_TCP:
             has_way_in = any(peer.record.supernode and peer.on_udp and peer.linked for peer in self._peers)
             if self._own.is_supernode or not has_way_in:
                 return True
