@@ -113,7 +113,8 @@ def carry_out(kind: str, studies: Sequence["Study"], options: StudyOptions) -> N
         click.echo("These are simulated results on an assumed population.")
         click.echo(f"Wrote {results.RUNS_CSV}, {results.MEANS_CSV} and {results.PLOTS} to {safe_text(out)}.")
     if broken := [run for run in runs if journal.finished[run.key]["broken"]]:
-        raise OverlayError(f"An invariant broke in {len(broken):,} runs. To repeat one: {broken[0].replay}")
+        share = f"{len(broken):,} of {len(runs):,}"
+        raise OverlayError(f"An invariant broke in {share} runs. To repeat one: {broken[0].replay}")
 
 
 def _describe(study: "Study", points: Sequence["Point"]) -> str:

@@ -1,6 +1,7 @@
 """What must hold whatever goes wrong on the network."""
 
 from overlay_agent.links.sockets import MAX_CONTACTS
+from planner.profile import NatType
 from sims.overlay import Member, Overlay
 from sims.world.state_size import table_sizes
 from sims.world.traffic import SentMessage
@@ -68,9 +69,9 @@ class Invariants:
 
 
 def _could_call(member: Member, supernode: Member) -> bool:
-    """Not without UDP if the other takes no TCP, and not if the other has moved since they last met."""
-    record, known = supernode.node.own.record, member.node.memory.book.get(supernode.id)
+    """Not without UDP if no TCP gets in to the other, and not if the other has moved since they last met."""
+    known = member.node.memory.book.get(supernode.id)
     ips = [*supernode.machine.ips, *(ip for router in supernode.machine.routers for ip in router.ips)]
     if known and not any(address.ip in ips for address in known.contact.udp):
         return False
-    return true_nat(member.machine).udp or bool(record.tcp)
+    return true_nat(member.machine).udp or true_nat(supernode.machine).type is NatType.OPEN
