@@ -71,9 +71,13 @@ def _start(identity: Identity, secret: Secret, header: bytes, remote: Key | None
 def _session(noise: Any, index: int, remote_index: int, secret: Secret) -> Session:
     # The library's transport counts nonces in order, which datagrams do not keep.
     keys = noise.noise_protocol
-    return Session(
+    session = Session(
         index, remote_index, keys.cipher_state_encrypt.k, keys.cipher_state_decrypt.k, secret.epoch
     )
+    # Its objects refer to each other, and would hold their keys until the collector came by.
+    vars(keys).clear()
+    vars(noise).clear()
+    return session
 
 
 def _introduction(payload: bytes, dh: bytes) -> tuple[Record, Hello]:

@@ -223,6 +223,10 @@ class VirtualTimer:
             held.append(self)
 
 
+def _ignore(data: bytes, source: Address) -> None:
+    pass
+
+
 class VirtualSocket:
     def __init__(self, process: Process, local: Address, on_datagram: DatagramHandler) -> None:
         self.machine = machine = process.machine
@@ -269,6 +273,8 @@ class VirtualSocket:
             del self._process.open[self]
             for address in self._addresses:
                 del self.machine.sockets[address]
+            # Handlers refer back to their socket, and a search opens hundreds.
+            self.on_datagram, self.on_too_big = _ignore, None
 
     def _loop_back(self, data: bytes, source: Address, to: Address) -> None:
         receiver = self.machine.sockets.get(to)

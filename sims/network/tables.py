@@ -141,9 +141,10 @@ class Firewall:
         self._sweep_at = now + self.model.lifetime_s
         self._outgoing = {ends: flow for ends, flow in self._outgoing.items() if flow.expires > now}
         self._incoming = {ends: flow for ends, flow in self._incoming.items() if flow.expires > now}
-        self._bindings = {key: binding for key, binding in self._bindings.items() if binding.expires > now}
+        # Also for expired bindings, which would otherwise stay in a cycle with their flows.
         for binding in self._bindings.values():
             binding.last_flow_to = {ip: f for ip, f in binding.last_flow_to.items() if f.expires > now}
+        self._bindings = {key: binding for key, binding in self._bindings.items() if binding.expires > now}
 
 
 class Translator(Firewall):
