@@ -45,7 +45,8 @@ async def splice(local: LocalEnd, channel: Channel) -> bool:
             nursery.start_soon(upload)
             # If the local program stops reading, what it has already written is still uploaded.
             with suppress(*_BROKEN):
-                while data := await channel.receive(COPY_BYTES):
+                # What is in hand has been credited already, so it comes on top of the window.
+                while data := await channel.receive(min(channel.portion, COPY_BYTES)):
                     await local.send_all(data)
                 await local.send_eof()
                 delivered = True

@@ -112,6 +112,10 @@ class Channel:
             raise self._broken()
         self.sent_eof = True
 
+    @property
+    def portion(self) -> int:
+        return self._window.portion
+
     async def receive(self, max_bytes: int) -> bytes:
         """Empty at the end. Raises BrokenResourceError if the end never came. Always a checkpoint."""
         if self._unread or self._got_eof or self.state is not State.OPEN:

@@ -32,6 +32,11 @@ class ReceiveWindow:
         self._lap_began = now
         self._lap_bytes = 0
 
+    @property
+    def portion(self) -> int:
+        """A size to read in, for a reader that may stall with what it has read."""
+        return self._size // (2 * GRANTS_PER_WINDOW)
+
     def arrived(self, count: int) -> None:
         if count > self._peer_credit:
             raise StreamProtocolError("more data than its credit")
