@@ -5,9 +5,9 @@ from peers.wire.streams import INITIAL_CREDIT, StreamProtocolError
 # Bytes. Keeps 40 MB/s flowing over a round trip of 100 ms.
 MAX_WINDOW = 4 * 1024 * 1024
 # Bytes that all of a node's windows together may grow by, whatever the number of stalled readers.
-GROWTH_BUDGET = 16 * 1024 * 1024
+GROWTH_BUDGET = 12 * 1024 * 1024
 # One window takes at most this share of what the others have left.
-BUDGET_SHARE = 4
+BUDGET_SHARE = 3
 # Seconds. A window that is read within the first may be what limits the stream, and doubles.
 # One that lasts longer than the second only adds delay, and halves.
 GROW_WITHIN = 1.0

@@ -10,8 +10,8 @@ from planner.errors import InputError
 
 ALPN = "overlay-streams/1"
 CONNECTION_ID_BYTES = 8
-# What each side may send on a new stream before any CREDIT. 500 stalled streams then hold 16 MiB.
-INITIAL_CREDIT = 32 * 1024
+# What each side may send on a new stream before any CREDIT. 500 stalled streams then hold 8 MiB.
+INITIAL_CREDIT = 16 * 1024
 # Room for any packet of a tunnel or a game, and for a DNS answer. Larger ones would rarely arrive whole.
 MAX_DATAGRAM_BYTES = 8 * 1024
 MAX_SERVICE_BYTES = 63

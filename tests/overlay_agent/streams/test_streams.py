@@ -235,10 +235,10 @@ async def test_once_aclose_returns_the_sender_may_stop(autojump_clock):
     async with two_ends(Conditions(loss=0.1)) as (_, alice, bob):
         ours, theirs = await connected(alice, bob)
         async with ours:
-            await ours.send_all(noise(30_000))
+            await ours.send_all(noise(INITIAL_CREDIT))
         alice.process.close()
         await trio.sleep(600)
-        assert await read_all(theirs) == noise(30_000)
+        assert await read_all(theirs) == noise(INITIAL_CREDIT)
 
 
 async def test_a_sender_that_fails_does_not_look_finished(autojump_clock):
