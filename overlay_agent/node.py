@@ -2,9 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import partial
 
 import trio
 
+from overlay_agent.background import Tasks
 from overlay_agent.decisions import DecisionSink, Kind, Recorder
 from overlay_agent.discovery.overlay_view import OverlayView
 from overlay_agent.discovery.service import Discovery
@@ -51,6 +53,7 @@ class Node:
     ) -> None:
         self.settings = settings
         self.host = host
+        self._tasks = Tasks()
         self.counts: Counter[str] = Counter()
         known = load(storage, PEERS_FILE, KnownPeers) or KnownPeers()
         self._founds = not (settings.join or known.seeds or known.supernodes)
@@ -68,6 +71,7 @@ class Node:
         self.own = OwnRecord(self.membership.identity, self.name, self.memory.first_seq)
         self.link = link = LinkLayer(
             host,
+            self._tasks.start_soon,
             sockets,
             self.membership.identity,
             self.membership.secrets,
@@ -78,6 +82,7 @@ class Node:
         self.tcp = TcpTransport(
             host.network,
             host.clock,
+            self._tasks.start_soon,
             link.links.on_packet,
             link.peers.drop_carrier,
             settings.proxy,
@@ -116,6 +121,7 @@ class Node:
         self.traversal = Traversal(
             settings.traversal,
             host,
+            self._tasks.start_soon,
             own_id=self.id,
             sockets=link.sockets,
             peers=link.peers,
@@ -131,7 +137,7 @@ class Node:
             seen_at=overlay.directory.seen_at,
             retest=discovery.retest,
         )
-        self.mtu = PathMtu(host, link.links, link.paths, self.recorder)
+        self.mtu = PathMtu(host, self._tasks.start_soon, link.links, link.paths, self.recorder)
         self._sleep_watch = SleepWatch(host.clock, link.peers, link.paths, self.recorder)
         overlay.clients.supports_pmtud.connect(self.mtu.attached_with_support)
         discovery.survived.connect(link.paths.set_lifetime)
@@ -239,22 +245,14 @@ class Node:
         )
         self.roles.begin(self._founds)
         exposer = Exposer(self.settings.expose, self.streams, self.find_peer, self.host, self.recorder)
-        async with trio.open_nursery() as nursery:
-            for service in (
-                self.link.requests,
-                self.tcp,
-                self.entrance,
-                self.overlay.homes,
-                self.discovery,
-                self.roles,
-                self.traversal,
-                self.mtu,
-                self.port_mapping,
-            ):
-                if service is not None:
-                    nursery.start_soon(service.run)
-            await nursery.start(exposer.run)
-            task_status.started()
+        for service in (self.entrance, self.overlay.homes, self.roles, self.port_mapping):
+            if service is not None:
+                self._tasks.start_soon(service.run)
+        self.discovery.start(self._tasks.start_soon)
+        try:
+            await self._tasks.run(partial(exposer.run, task_status))
+        finally:
+            self.tcp.stop_listening()
 
     async def leave(self) -> None:
         """Hands clients and records over, and says goodbye. Takes a few seconds at most."""

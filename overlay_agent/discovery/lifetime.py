@@ -104,7 +104,7 @@ class LifetimeTest:
         rungs = [(age, await self._bind()) for age in ages]
         try:
             for planned, binding in rungs:
-                await trio.sleep_until(binding.since + planned)
+                await self._pause_until(binding.since + planned)
                 age = self._clock.now() - binding.since
                 if self._clock.wall() - binding.since_wall > planned + LATE_S:
                     raise Inconclusive("the machine slept or stalled during the test")
@@ -122,6 +122,13 @@ class LifetimeTest:
         finally:
             for _, binding in rungs:
                 binding.socket.close()
+
+    async def _pause_until(self, time: float) -> None:
+        """A node's search takes minutes, and need not hold its finished transactions all that while."""
+        if time - self._clock.now() > LATE_S:
+            await trio.sleep(LATE_S)
+            self._client.settle()
+        await trio.sleep_until(time)
 
     async def _bind(self) -> _Binding:
         await wait_for_lock(self._counting)

@@ -7,6 +7,7 @@ import trio
 from attrs import field, frozen
 from attrs.validators import ge
 
+from overlay_agent.background import StartSoon
 from overlay_agent.decisions import Recorder
 from overlay_agent.discovery.discover import Options, Report, check_servers
 from overlay_agent.discovery.helping import Helping
@@ -102,14 +103,13 @@ class Discovery:
         paths.changed.connect(self.helpers_changed)
         requests.serve(AskAgain, self._on_ask_again)
 
-    async def run(self) -> None:
+    def start(self, start_soon: StartSoon) -> None:
         self._review()
-        async with trio.open_nursery() as nursery:
-            for tracker in self._trackers.values():
-                nursery.start_soon(tracker.run)
-                nursery.start_soon(tracker.measure_lifetime)
-            for plain in self._plain:
-                nursery.start_soon(plain.run)
+        for tracker in self._trackers.values():
+            start_soon(tracker.run)
+            start_soon(tracker.measure_lifetime)
+        for plain in self._plain:
+            start_soon(plain.run)
 
     def profile(self, family: Family) -> NatProfile:
         tracker = self._trackers.get(family)

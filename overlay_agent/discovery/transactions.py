@@ -102,6 +102,7 @@ class ProbeSocket:
         self._udp.send(data, to)
 
     def close(self) -> None:
+        self._client.sockets.pop(self, None)
         self._udp.close()
 
     def _take(self, data: bytes, source: Address) -> None:
@@ -208,8 +209,9 @@ class Client:
         self._mapping_lock = mapping_lock
         self._trace = trace
         self.serials = count()
-        self._sockets: list[ProbeSocket] = []
+        self.sockets: dict[ProbeSocket, None] = {}
         self._transactions: dict[bytes, Transaction] = {}
+        self._settled_loss = (0, 0)
         self._round_trips: dict[str, float] = {}
         self._logins: dict[tuple[Address | None, Address], Login] = {}
 
@@ -217,15 +219,15 @@ class Client:
         return self
 
     def __exit__(self, *error: object) -> None:
-        for socket in self._sockets:
+        for socket in list(self.sockets):
             socket.close()
-        self._sockets.clear()
         self._transactions.clear()
 
     def open_socket(self) -> ProbeSocket:
         """Raises OSError."""
-        self._sockets.append(ProbeSocket(self))
-        return self._sockets[-1]
+        socket = ProbeSocket(self)
+        self.sockets[socket] = None
+        return socket
 
     async def begin(
         self, socket: ProbeSocket, to: Address, *, filler: int = 0, **attributes: Any
@@ -276,7 +278,16 @@ class Client:
     def loss(self) -> tuple[int, int]:
         """Requests sent, and of those lost, in the transactions that did get an answer."""
         answered = [each for each in self._transactions.values() if each.answers and each.sent]
-        return sum(each.sent for each in answered), sum(max(0, each.sent - each.answers) for each in answered)
+        sent, lost = self._settled_loss
+        return (
+            sent + sum(each.sent for each in answered),
+            lost + sum(max(0, each.sent - each.answers) for each in answered),
+        )
+
+    def settle(self) -> None:
+        """Keeps only the count of loss from the transactions so far. For a pause that outlasts any reply."""
+        self._settled_loss = self.loss()
+        self._transactions.clear()
 
     def tries_for_silence(self, doubt: float = FILTER_DOUBT) -> int | None:
         return tries_needed(*self.loss(), doubt)

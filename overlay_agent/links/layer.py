@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Container, Sequence
 
+from overlay_agent.background import StartSoon
 from overlay_agent.links.handshakes import Handshakes
 from overlay_agent.links.links import Links
 from overlay_agent.links.paths import Paths
@@ -19,6 +20,7 @@ class LinkLayer:
     def __init__(
         self,
         host: Host,
+        start_soon: StartSoon,
         sockets: Sockets,
         identity: Identity,
         secrets: Callable[[], Sequence[Secret]],
@@ -34,4 +36,4 @@ class LinkLayer:
             host, identity, secrets, own_record, blocked, self.peers.sessions, self.peers.admit, counts
         )
         self.links = Links(host.clock, sockets, self.peers, self.paths, self.handshakes, counts)
-        self.requests = Requests(host, self.links, counts)
+        self.requests = Requests(host, start_soon, self.links, counts)

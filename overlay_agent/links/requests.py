@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import trio
 from attrs import define
 
+from overlay_agent.background import StartSoon
 from overlay_agent.errors import OverlayError, PeerUnreachableError, RefusedError
 from overlay_agent.links.links import Links
 from overlay_agent.links.peer import Peer
@@ -58,7 +59,7 @@ async def awaited(start: Callable[[Callable[[R], None]], object]) -> R:
 
 
 class Requests:
-    def __init__(self, host: Host, links: Links, counts: Counter[str]) -> None:
+    def __init__(self, host: Host, start_soon: StartSoon, links: Links, counts: Counter[str]) -> None:
         self._clock = host.clock
         self._links = links
         self._counts = counts
@@ -68,7 +69,7 @@ class Requests:
         self._handlers: dict[type, Callable[[Peer, Any, Respond], object]] = {}
         # An empty reply marks a request that is still being served.
         self._replies: Recent[tuple[bytes, bytes], bytes] = Recent(MAX_REPLIES)
-        self._jobs_in, self._jobs = trio.open_memory_channel[Callable[[], Awaitable[None]]](MAX_SERVING)
+        self._start_soon = start_soon
         self._serving = 0
         # Whether the request or reply being handled came by a direct path.
         self.came_direct = False
@@ -76,11 +77,6 @@ class Requests:
         links.on_frame(Frame.REPLY, self._on_reply)
         links.on_frame(Frame.NOTICE, self._on_notice)
         every(host.clock, REPLY_MEMORY_S, self._replies.age)
-
-    async def run(self) -> None:
-        async with trio.open_nursery() as nursery:
-            async for job in self._jobs:
-                nursery.start_soon(job)
 
     def serve(self, kind: type[M], handler: Callable[[Peer, M], object]) -> None:
         """The handler returns the reply; None stands for Ok."""
@@ -104,7 +100,7 @@ class Requests:
                 respond(Refused("it is too busy"))
             else:
                 self._serving += 1
-                self._jobs_in.send_nowait(partial(job, peer, message, respond))
+                self._start_soon(partial(job, peer, message, respond))
 
         self._handlers[kind] = start
 

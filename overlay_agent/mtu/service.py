@@ -7,9 +7,9 @@ from enum import StrEnum
 from functools import partial
 from typing import cast
 
-import trio
 from attrs import define
 
+from overlay_agent.background import StartSoon
 from overlay_agent.decisions import Kind, Recorder
 from overlay_agent.links.links import Links
 from overlay_agent.links.paths import Paths
@@ -52,24 +52,19 @@ _Way = tuple[Carrier, Address]
 
 
 class PathMtu:
-    def __init__(self, host: Host, links: Links, paths: Paths, recorder: Recorder) -> None:
+    def __init__(
+        self, host: Host, start_soon: StartSoon, links: Links, paths: Paths, recorder: Recorder
+    ) -> None:
         self._host = host
         self._recorder = recorder
         self._responder = ProbeResponder()
         self._watches: dict[_Way, _Watch] = {}
         self._probers: dict[_Way, Prober] = {}
-        self._nursery: trio.Nursery | None = None
+        self._start_soon = start_soon
         paths.proved.connect(self._on_proved)
         paths.dropped.connect(self._on_dropped)
         links.large_frame.connect(self._on_large_frame)
         links.stun.connect(self._on_stun)
-
-    async def run(self) -> None:
-        async with trio.open_nursery() as self._nursery:
-            try:
-                await trio.sleep_forever()
-            finally:
-                self._nursery = None
 
     def attached_with_support(self, peer: Peer) -> None:
         """§6.2, where attaching to a supernode stands for TURN's Allocate."""
@@ -110,12 +105,7 @@ class PathMtu:
     def _on_large_frame(self, peer: Peer, path: Path) -> None:
         way, now = (path.carrier, path.remote), self._host.clock.now()
         watch = self._watches.get(way)
-        if (
-            watch is None
-            or self._nursery is None
-            or way in self._probers
-            or len(self._probers) >= MAX_PROBERS
-        ):
+        if watch is None or way in self._probers or len(self._probers) >= MAX_PROBERS:
             return
         if now >= watch.search_at or (now >= watch.confirm_at and path.max_datagram > SAFE_DATAGRAM):
             socket = cast(UdpSocket, path.carrier)
@@ -125,7 +115,7 @@ class PathMtu:
             prober.rtt = path.rtt
             self._probers[way] = prober
             socket.on_too_big = partial(self._on_too_big, socket)
-            self._nursery.start_soon(self._probe, watch, prober, socket)
+            self._start_soon(partial(self._probe, watch, prober, socket))
 
     def _on_too_big(self, socket: UdpSocket, destination: Address, mtu: int) -> None:
         if prober := self._probers.get((socket, destination)):

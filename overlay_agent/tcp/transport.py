@@ -1,13 +1,13 @@
 """Listens for and dials TCP connections, and keeps their number and their idle time bounded."""
 
-import math
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from functools import partial
 
 import trio
 from attrs import field, frozen, validators
 
+from overlay_agent.background import StartSoon
 from overlay_agent.net.seam import Clock, Network, TcpConnection, TcpListener, Timer
 from overlay_agent.tcp.carrier import PacketHandler, TcpCarrier
 from overlay_agent.tcp.proxy import Proxy, open_tunnel
@@ -31,15 +31,13 @@ class TcpSettings:
 
 
 class TcpTransport:
-    """`listen` and `dial` may be called before `run`.
-
-    `on_closed` is called once for each carrier, whoever closed it, and never from inside `dial` or `close`.
-    """
+    """Calls `on_closed` once for each carrier, whoever closed it, and never from inside `dial` or `close`."""
 
     def __init__(
         self,
         network: Network,
         clock: Clock,
+        start_soon: StartSoon,
         on_packet: PacketHandler,
         on_closed: Callable[[TcpCarrier], object],
         proxy: Proxy | None = None,
@@ -56,26 +54,17 @@ class TcpTransport:
         self._dialled = Seats(MAX_DIALLED)
         self._listeners: list[TcpListener] = []
         self._watches: dict[TcpCarrier, Timer] = {}
-        # Bounded by the seats: each job is a listener or a carrier, and `run` starts it at once.
-        self._jobs, self._waiting_jobs = trio.open_memory_channel[Callable[[], Awaitable[None]]](math.inf)
+        self._start_soon = start_soon
 
     @property
     def connections(self) -> int:
         return len(self._strangers) + len(self._members) + len(self._dialled)
 
-    async def run(self) -> None:
-        try:
-            async with trio.open_nursery() as nursery:
-                async for job in self._waiting_jobs:
-                    nursery.start_soon(job)
-        finally:
-            self.stop_listening()
-
     def listen(self, address: Address) -> Address:
         """Returns the bound address. Raises OSError."""
         listener = self._network.listen_tcp(address)
         self._listeners.append(listener)
-        self._jobs.send_nowait(partial(self._accept, listener))
+        self._start_soon(partial(self._accept, listener))
         return listener.local
 
     def stop_listening(self) -> None:
@@ -87,20 +76,19 @@ class TcpTransport:
         """The carrier queues what is sent on it until it has connected."""
         carrier = TcpCarrier(Address(address.family.wildcard, 0), address, dialled=True, on_trust=self._trust)
         self._dialled.take(carrier)
-        self._jobs.send_nowait(partial(self._serve, carrier, None))
+        self._start_soon(partial(self._serve, carrier, None))
         return carrier
 
     async def _accept(self, listener: TcpListener) -> None:
-        async with trio.open_nursery() as nursery:
-            while listener in self._listeners:
-                try:
-                    connection = await listener.accept()
-                except (OSError, trio.ClosedResourceError):
-                    await trio.sleep(ACCEPT_ERROR_PAUSE_S)
-                    continue
-                carrier = TcpCarrier(connection.local, connection.remote, dialled=False, on_trust=self._trust)
-                self._strangers.take(carrier)
-                nursery.start_soon(self._serve, carrier, connection)
+        while listener in self._listeners:
+            try:
+                connection = await listener.accept()
+            except (OSError, trio.ClosedResourceError):
+                await trio.sleep(ACCEPT_ERROR_PAUSE_S)
+                continue
+            carrier = TcpCarrier(connection.local, connection.remote, dialled=False, on_trust=self._trust)
+            self._strangers.take(carrier)
+            self._start_soon(partial(self._serve, carrier, connection))
 
     async def _serve(self, carrier: TcpCarrier, connection: TcpConnection | None) -> None:
         try:

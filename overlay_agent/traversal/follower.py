@@ -1,12 +1,12 @@
 """Follows the rounds that a peer leads, as far as this node's own limits allow."""
 
-from collections.abc import Awaitable, Callable
 from functools import partial
 from itertools import takewhile
 
 import trio
 from attrs import Factory, define, evolve, frozen
 
+from overlay_agent.background import StartSoon
 from overlay_agent.links.requests import Respond
 from overlay_agent.traversal.budget import SetbackError
 from overlay_agent.traversal.journal import Journal, Round
@@ -51,7 +51,7 @@ class Follower:
     means: Means
     rounds: Rounds
     journal: Journal
-    start_soon: Callable[[Callable[[], Awaitable[None]]], object]
+    start_soon: StartSoon
     _followed: dict[tuple[NodeId, Family], _Followed] = Factory(dict)
 
     def on_letter(self, pair: Pair, message: Turn | RoundFailed, respond: Respond) -> None:

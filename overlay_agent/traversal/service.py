@@ -7,6 +7,7 @@ from functools import partial
 import trio
 from attrs import define
 
+from overlay_agent.background import StartSoon
 from overlay_agent.decisions import Recorder
 from overlay_agent.errors import OverlayError
 from overlay_agent.links.links import Links
@@ -18,7 +19,7 @@ from overlay_agent.links.table import MAX_PEERS, PeerTable
 from overlay_agent.net.seam import Host
 from overlay_agent.signals import Soon, every
 from overlay_agent.traversal.budget import Budget
-from overlay_agent.traversal.follower import FOLLOW_S, MAX_FOLLOWED, Follower
+from overlay_agent.traversal.follower import FOLLOW_S, Follower
 from overlay_agent.traversal.journal import Journal
 from overlay_agent.traversal.leader import Leader, back_off, signalling_finding
 from overlay_agent.traversal.means import Means
@@ -61,6 +62,7 @@ class Traversal:
         self,
         settings: TraversalSettings,
         host: Host,
+        start_soon: StartSoon,
         *,
         own_id: NodeId,
         sockets: Sockets,
@@ -90,9 +92,7 @@ class Traversal:
         self._pairs: dict[NodeId, Pair] = {}
         every(host.clock, PAIR_MEMORY_S, self._forget_the_departed)
         self._attempts: dict[NodeId, _Attempt] = {}
-        self._jobs_in, self._jobs = trio.open_memory_channel[Callable[[], Awaitable[None]]](
-            2 * (MAX_ATTEMPTS + MAX_FOLLOWED)
-        )
+        self._start_soon = start_soon
         self.spare = SpareSockets(host, sockets, paths, settings.sockets)
         means = Means(
             host=host,
@@ -110,7 +110,7 @@ class Traversal:
         self._leader = Leader(
             means=means, requests=requests, rounds=rounds, journal=journal, retest=self._retest
         )
-        follower = Follower(means=means, rounds=rounds, journal=journal, start_soon=self._jobs_in.send_nowait)
+        follower = Follower(means=means, rounds=rounds, journal=journal, start_soon=start_soon)
         # To be called when the NAT profile, the mapped address or the advertised addresses may have changed.
         self.nat_changed = Soon(host.clock, _SETTLE_S, self._on_nat_changed)
 
@@ -123,11 +123,6 @@ class Traversal:
         peers.gone.connect(self._start_afresh)
         paths.proved.connect(self._on_path_proved)
         paths.changed.connect(self._on_path_changed)
-
-    async def run(self) -> None:
-        async with trio.open_nursery() as nursery:
-            async for job in self._jobs:
-                nursery.start_soon(job)
 
     async def report(self, peer: Peer) -> Report:
         """What `ping` shows. A path that opened by itself is explained by asking the peer for its NAT."""
@@ -197,7 +192,7 @@ class Traversal:
         busy = peer.id in self._attempts or len(self._attempts) >= MAX_ATTEMPTS
         if not busy and now >= max(pair.retry_at, pair.following_until):
             attempt = self._attempts[peer.id] = _Attempt(trio.CancelScope())
-            self._jobs_in.send_nowait(partial(self._attempt, pair, attempt))
+            self._start_soon(partial(self._attempt, pair, attempt))
 
     def _stop(self, pair: Pair) -> None:
         if attempt := self._attempts.pop(pair.peer.id, None):

@@ -14,6 +14,9 @@ from sims.network.ports import ports_for
 STREAM_AFTER_S = 2.0
 STUN_COOKIE = b"\x21\x12\xa4\x42"
 
+# An enum's members are slow to look up.
+_BY_ADDRESS = Dependence.ADDRESS
+
 Ends = tuple[Address, Address]
 
 
@@ -26,7 +29,8 @@ class Binding:
         self.inner = inner
         self.public = public
         self.expires = -inf
-        self.last_flow_to: dict[str, Flow] = {}
+        # Kept only for a filter that goes by address alone.
+        self.last_flow_to: dict[str, Flow] | None = None
 
 
 class Flow:
@@ -52,14 +56,16 @@ class Firewall:
         self.peak_flows = 0
         self._rng = rng
         self._salt = rng.randbytes(8)
-        self._outgoing: dict[Ends, Flow] = {}
-        self._incoming: dict[Ends, Flow] = {}
+        # By inner and remote address.
+        self._flows: dict[Ends, Flow] = {}
+        # By public and remote address: the few flows that their public port does not lead to.
+        self._strays: dict[Ends, Flow] = {}
         self._bindings: dict[object, Binding] = {}
         self._sweep_at = -inf
 
     def outbound(self, source: Address, to: Address, now: float) -> Address | None:
         """The source as the outside sees it, or None if the packet is dropped."""
-        flow = self._outgoing.get((source, to))
+        flow = self._flows.get((source, to))
         if flow is None or flow.expires <= now:
             flow = self._open(source, to, now)
             if flow is None:
@@ -68,12 +74,17 @@ class Firewall:
         flow.expires = expires = now + flow.lifetime
         if expires > binding.expires:
             binding.expires = expires
-        binding.last_flow_to[to[0]] = flow
+        if self.model.filtering is _BY_ADDRESS:
+            if binding.last_flow_to is None:
+                binding.last_flow_to = {}
+            binding.last_flow_to[to[0]] = flow
         return binding.public
 
     def inbound(self, source: Address, to: Address, data: bytes, now: float) -> Address | None:
         """The destination as the inside sees it, or None if the packet is dropped."""
-        flow = self._incoming.get((to, source))
+        flow = self._flows.get((self._inner_of(to), source))
+        if flow is None or flow.binding.public != to:
+            flow = self._strays.get((to, source))
         if flow is None or flow.expires <= now:
             return self._unsolicited(source, to, data, now)
         binding = flow.binding
@@ -86,7 +97,7 @@ class Firewall:
         return binding.inner
 
     def live_flows(self, now: float) -> int:
-        return sum(flow.expires > now for flow in self._outgoing.values())
+        return sum(flow.expires > now for flow in self._flows.values())
 
     def _open(self, source: Address, to: Address, now: float) -> Flow | None:
         model = self.model
@@ -95,7 +106,7 @@ class Firewall:
         if now >= self._sweep_at:
             self._sweep(now)
         filters = model.translates or model.filtering is not Dependence.INDEPENDENT
-        if filters and len(self._outgoing) >= model.max_flows:
+        if filters and len(self._flows) >= model.max_flows:
             self._sweep_at = min(self._sweep_at, now + 1)
             return None
         binding = self._binding_for(source, to, now)
@@ -103,10 +114,13 @@ class Firewall:
 
     def _add_flow(self, binding: Binding, remote: Address, now: float) -> Flow:
         flow = Flow(binding, self.model, now)
-        self._outgoing[binding.inner, remote] = self._incoming[binding.public, remote] = flow
+        self._flows[binding.inner, remote] = flow
         self.flows_made += 1
-        self.peak_flows = max(self.peak_flows, len(self._outgoing))
+        self.peak_flows = max(self.peak_flows, len(self._flows))
         return flow
+
+    def _inner_of(self, public: Address) -> Address:
+        return public
 
     def _binding_for(self, source: Address, to: Address, now: float) -> Binding | None:
         return self._bindings.setdefault(source, Binding(source, source))
@@ -121,7 +135,7 @@ class Firewall:
         if binding is None or binding.expires <= now or filtering is Dependence.ADDRESS_AND_PORT:
             return None
         if filtering is Dependence.ADDRESS:
-            flow = binding.last_flow_to.get(source.ip)
+            flow = binding.last_flow_to.get(source.ip) if binding.last_flow_to else None
             if flow is None or flow.expires <= now:
                 return None
         if self._shuns(source, data):
@@ -139,11 +153,12 @@ class Firewall:
 
     def _sweep(self, now: float) -> None:
         self._sweep_at = now + self.model.lifetime_s
-        self._outgoing = {ends: flow for ends, flow in self._outgoing.items() if flow.expires > now}
-        self._incoming = {ends: flow for ends, flow in self._incoming.items() if flow.expires > now}
+        self._flows = {ends: flow for ends, flow in self._flows.items() if flow.expires > now}
+        self._strays = {ends: flow for ends, flow in self._strays.items() if flow.expires > now}
         # Also for expired bindings, which would otherwise stay in a cycle with their flows.
         for binding in self._bindings.values():
-            binding.last_flow_to = {ip: f for ip, f in binding.last_flow_to.items() if f.expires > now}
+            if binding.last_flow_to:
+                binding.last_flow_to = {ip: f for ip, f in binding.last_flow_to.items() if f.expires > now}
         self._bindings = {key: binding for key, binding in self._bindings.items() if binding.expires > now}
 
 
@@ -167,6 +182,10 @@ class Translator(Firewall):
     def holder(self, port: int) -> Address | None:
         binding = self._by_port.get(port)
         return self._forwards.get(port, binding.inner if binding else None)
+
+    def _inner_of(self, public: Address) -> Address:
+        binding = self._by_port.get(public[1])
+        return binding.inner if binding else public
 
     def _binding_for(self, source: Address, to: Address, now: float) -> Binding | None:
         key: object = source
@@ -204,10 +223,12 @@ class Translator(Firewall):
             self._sweep(now)
         inner = self._forwards.get(to.port)
         if inner is not None:
-            if self._shuns(source, data) or len(self._incoming) >= self.model.max_flows:
+            if self._shuns(source, data) or len(self._flows) >= self.model.max_flows:
                 return None
             # The answers must leave from the forwarded port, however this NAT maps otherwise.
-            self._add_flow(Binding(inner, to), source, now)
+            if displaced := self._flows.get((inner, source)):
+                self._strays[displaced.binding.public, source] = displaced
+            self._strays[to, source] = self._add_flow(Binding(inner, to), source, now)
             return inner
         binding = self._by_port.get(to.port)
         inner = self._filter(binding if binding and binding.public == to else None, source, data, now)

@@ -25,10 +25,15 @@ class End:
         self.got, self.closed, self.accepted = [], [], []
         host = machine.start().host
         self.transport = TcpTransport(
-            host.network, host.clock, self.on_packet, self.closed.append, proxy, TcpSettings(**limits)
+            host.network,
+            host.clock,
+            nursery.start_soon,
+            self.on_packet,
+            self.closed.append,
+            proxy,
+            TcpSettings(**limits),
         )
         self.address = self.transport.listen(Address(machine.ip, 443))
-        nursery.start_soon(self.transport.run)
 
     def on_packet(self, carrier, data, remote):
         self.got.append(data)
