@@ -55,7 +55,9 @@ class Entrance:
 
     def ticket(self) -> Ticket:
         seeds = [Seed(self._own.record.contact, self._own_names[:4])] if self._own.is_supernode else []
-        others = [peer.record.contact for peer in self._gateways]
+        # The oldest links are to the seeds of our own ticket, which would pass from joiner to joiner.
+        newest = list(self._gateways)[::-1]
+        others = [peer.record.contact for peer in sorted(newest, key=lambda peer: not peer.holds)]
         if others:
             spares = [entry.contact for entry in self._memory.book if not entry.failures][::-1]
             # A joiner may have only TCP, or only IPv6, so the ticket holds one of each if any is known.
