@@ -2,7 +2,8 @@
 
 import hashlib
 import unicodedata
-from functools import cached_property, lru_cache
+from functools import cached_property
+from weakref import WeakValueDictionary
 
 from attrs import field, frozen
 from attrs.validators import max_len
@@ -16,6 +17,8 @@ MAX_NAME_BYTES = 63
 MAX_ADDRESSES = 8
 MAX_RECORD_BYTES = 1024
 _CONTEXT = b"overlay-agent record 1"
+# One record comes by handshake, lookup and copy.
+_opened: "WeakValueDictionary[bytes, Record]" = WeakValueDictionary()
 
 
 def check_name(name: str) -> str:
@@ -70,16 +73,18 @@ class Record(Claims):
         return cls._of(claims, identity.sign(_CONTEXT, body) + body)
 
     @staticmethod
-    @lru_cache(maxsize=4096)
     def open(signed: bytes) -> "Record":
-        """Parses outside bytes. Cached, since one record comes by handshake, lookup and copy."""
+        """Parses outside bytes. One that is still in use is not checked again."""
+        if record := _opened.get(signed):
+            return record
         if len(signed) > MAX_RECORD_BYTES:
             raise MalformedError("the record is too long")
         signature, body = signed[:64], signed[64:]
         claims = unpack(body, Claims)
         if not verify(claims.key, _CONTEXT, body, signature):
             raise MalformedError("the record's signature is wrong")
-        return Record._of(claims, signed)
+        record = _opened[signed] = Record._of(claims, signed)
+        return record
 
     @classmethod
     def _of(cls, claims: Claims, signed: bytes) -> "Record":

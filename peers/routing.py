@@ -1,6 +1,6 @@
 """Kademlia's geometry: distances between ids, and the contacts that a supernode should keep."""
 
-from collections import Counter
+from bisect import bisect_left
 from collections.abc import Iterable
 
 from peers.wire.codec import NodeId
@@ -28,11 +28,13 @@ def table_for(own: bytes, ids: Iterable[NodeId], size: int = BUCKET_SIZE) -> lis
 
     Kademlia keeps the oldest instead, which would put the founder in everyone's table.
     """
-    taken: Counter[int] = Counter()
-    table = []
-    for each in nearest(own, ids):
-        index = bucket(own, each)
-        if index and taken[index] < size:
-            taken[index] += 1
-            table.append(each)
+    point = int.from_bytes(own)
+    by_distance = {int.from_bytes(each) ^ point: each for each in ids}
+    distances = sorted(by_distance)
+    table: list[NodeId] = []
+    start = bisect_left(distances, 1)
+    while start < len(distances):
+        end = bisect_left(distances, 1 << distances[start].bit_length(), start)
+        table += map(by_distance.__getitem__, distances[start : min(end, start + size)])
+        start = end
     return table

@@ -36,12 +36,12 @@ TCP_DATAGRAM = 16384
 _IN_USE, _WANTED, _BACK = int(ProbeFlag.IN_USE), int(ProbeFlag.WANTED), int(ProbeFlag.BACK)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=16384)
 def _packed(ip: str) -> bytes:
     return ip_address(ip).packed
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=16384)
 def _unpacked(ip: bytes) -> str:
     return str(ip_address(ip))
 

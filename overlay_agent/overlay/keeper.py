@@ -72,7 +72,8 @@ class Keeper:
         self._spread_soon()
 
     def _keepers(self, key: NodeId) -> list[NodeId]:
-        return nearest(key, self._gateways.ids() + [self._own.id] * self._own.is_supernode)[:COPIES]
+        others = self._gateways.around(key, COPIES)
+        return nearest(key, [*others, self._own.id])[:COPIES] if self._own.is_supernode else others
 
     def _spread_all(self) -> None:
         for kept in self.store:
@@ -97,7 +98,7 @@ class Keeper:
         if records or request.here:
             respond(found)
         else:
-            self._ask_around(request, nearest(request.key, self._gateways.ids())[:COPIES], respond, found)
+            self._ask_around(request, self._gateways.around(request.key, COPIES), respond, found)
 
     def _ask_around(self, request: Lookup, others: list[NodeId], respond: Respond, found: object) -> None:
         """A supernode that has just joined is the nearest before the records reach it."""

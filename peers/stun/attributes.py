@@ -21,7 +21,7 @@ class Format(NamedTuple):
     write: Callable[[Any, bytes], bytes]
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=16384)
 def pack_ip(ip: str) -> bytes:
     return IPv6Address(ip).packed if ":" in ip else bytes(map(int, ip.split(".")))
 
