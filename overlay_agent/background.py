@@ -24,7 +24,7 @@ class Tasks:
         elif not self._over:
             self._early.append(job)
 
-    async def run(self, body: Job = trio.sleep_forever) -> None:
+    async def run(self, body: Job) -> None:
         """Runs `body` on this task, beside the jobs."""
         async with trio.open_nursery() as nursery:
             self._nursery = nursery

@@ -139,6 +139,10 @@ async def test_table_loss_change_of_kind_and_a_forwarded_port(autojump_clock):
         router.forward(7000, client.address)
         assert await server.reaches(client, Address(router.ip, 7000))
         assert (await client.reaches(server)).port == 7000
+        # Flows outlive both a forward that displaced them and the forward that made them.
+        del router.forwards[7000]
+        for port in (20000, 7000):
+            assert await server.reaches(client, Address(router.ip, port))
         assert await client.reaches(Port(router.gateway, 5351), Address(machine.start().gateway(), 5351))
 
 

@@ -124,3 +124,14 @@ async def test_a_ticket_lets_in_a_joiner_that_has_only_tcp_over_ipv4(autojump_cl
         for cone in cones:
             seeds = cone.node.ticket().seeds
             assert any(address.family is Family.IPV4 for seed in seeds for address in seed.contact.tcp)
+
+
+async def test_a_ticket_names_the_givers_homes_before_the_supernode_that_let_it_in(autojump_clock):
+    async with open_overlay() as overlay:
+        founder, *_ = await overlay.add_supernodes(12)
+        through_founder = evolve(founder.node.ticket(), seeds=founder.node.ticket().seeds[:1])
+        for n in range(4):
+            client = await overlay.add(f"client-{n}", "port-restricted-cone", join=through_founder)
+            await trio.sleep(2)
+            named = [seed.contact.id for seed in client.node.ticket().seeds]
+            assert set(named[:2]) == set(client.state.homes)
