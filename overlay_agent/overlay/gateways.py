@@ -37,14 +37,14 @@ class Gateways:
     def get(self, peer_id: NodeId) -> Peer | None:
         return self._linked.get(peer_id)
 
-    def nearest(self, key: bytes, avoid: Container[bytes | None] = ()) -> Peer | None:
-        """Passes over those whose link is in doubt."""
+    def nearest(self, key: bytes, avoid: Container[bytes | None] = (), *, held: bool = False) -> Peer | None:
+        """Passes over those whose link is in doubt, and with `held` those whose link is only passing."""
         point = int.from_bytes(key)
         distances = list(map(point.__xor__, self._by_number))
         heapify(distances)
         while distances:
             peer = self._by_number[heappop(distances) ^ point]
-            if peer.linked and peer.id not in avoid:
+            if peer.linked and peer.id not in avoid and (peer.holds or not held):
                 return peer
         return None
 

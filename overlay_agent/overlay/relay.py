@@ -76,6 +76,18 @@ class Relay:
                 return each
         return next(iter(self._gateways.ids()), None)
 
+    def _onward(self, home: NodeId, sender: Peer) -> Peer | None:
+        """Links outside the routing table lead mostly to the oldest supernodes, and would overload them."""
+        nearest = self._gateways.nearest(home, (sender.id,))
+        if nearest is None or nearest.holds or nearest.id == home:
+            return nearest
+        neighbour = self._gateways.nearest(home, (sender.id,), held=True)
+        return (
+            neighbour
+            if neighbour and distance(neighbour.id, home) < distance(self._own.id, home)
+            else nearest
+        )
+
     def _on_routed(self, sender: Peer, payload: bytes, direct: bool) -> None:
         """Parses outside bytes."""
         if len(payload) <= ENVELOPE.size or not direct:
@@ -87,7 +99,7 @@ class Relay:
         now = self._now()
         hop = self._peers.get(to)
         if (hop is None or not hop.linked) and home != self._own.id:
-            hop = self._gateways.nearest(home, (sender.id,))
+            hop = self._onward(home, sender)
             if hop and distance(hop.id, home) > distance(self._own.id, home):
                 hops = min(hops, DETOUR_HOPS)
         if hop is None or hop.path is None or not 0 < hops <= MAX_HOPS or now > self._serves_until:
