@@ -18,8 +18,8 @@ HOLD = "client"
 REVIEW_S = 10.0
 # A client whose NAT lost its table is back with its next keep-alive.
 ABSENCE_S = 60.0
-# Clients that choose homes at random stay under twice the mean plus this.
-LOAD_SLACK = 6
+# Clients that choose homes at random seldom pass this multiple of the mean, plus the slack.
+LOAD_FACTOR, LOAD_SLACK = 1.5, 6
 MAX_MEMBERS = 120
 
 
@@ -87,7 +87,7 @@ class Clients:
                 self._peers.drop(peer)
         if self._usual_load is not None and len(self._gateways) >= 2:
             present = self.present()
-            excess = len(present) - int(2 * self._usual_load) - LOAD_SLACK
+            excess = len(present) - int(LOAD_FACTOR * self._usual_load) - LOAD_SLACK
             for peer in self._host.rng.sample(present, max(0, (excess + 1) // 2)):
                 self._ask_to_move(peer)
 

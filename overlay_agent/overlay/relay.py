@@ -11,7 +11,7 @@ from overlay_agent.overlay.own_record import OwnRecord
 from peers.fair_share import FairShare
 from peers.packets import ENVELOPE, Frame
 from peers.record import Record
-from peers.routing import distance
+from peers.routing import bucket, distance
 from peers.wire.codec import MalformedError, NodeId
 from peers.wire.overlay import MAX_HOPS
 
@@ -77,16 +77,14 @@ class Relay:
         return next(iter(self._gateways.ids()), None)
 
     def _onward(self, home: NodeId, sender: Peer) -> Peer | None:
-        """Links outside the routing table lead mostly to the oldest supernodes, and would overload them."""
+        """Links outside the routing table lead mostly to the oldest supernodes, so the table wins a tie."""
         nearest = self._gateways.nearest(home, (sender.id,))
-        if nearest is None or nearest.holds or nearest.id == home:
+        if nearest is None or nearest.holds:
             return nearest
         neighbour = self._gateways.nearest(home, (sender.id,), held=True)
-        return (
-            neighbour
-            if neighbour and distance(neighbour.id, home) < distance(self._own.id, home)
-            else nearest
-        )
+        if neighbour and bucket(neighbour.id, home) == bucket(nearest.id, home) < bucket(self._own.id, home):
+            return neighbour
+        return nearest
 
     def _on_routed(self, sender: Peer, payload: bytes, direct: bool) -> None:
         """Parses outside bytes."""
