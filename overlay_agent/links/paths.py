@@ -9,6 +9,7 @@ from overlay_agent.links.peer import SUSPECT_AFTER_PROBES, Carrier, Path, Peer, 
 from overlay_agent.net.seam import Clock
 from overlay_agent.signals import Signal
 from peers.packets import PROBE, PROBE_REPLY, Frame, ProbeFlag
+from peers.stun.attributes import pack_ip
 from peers.wire.codec import MalformedError, NodeId
 from planner.address import Address, Family
 
@@ -34,11 +35,6 @@ SPARE_PATH_S = MAX_KEEPALIVE_S + 5
 MAX_PATHS = 4
 TCP_DATAGRAM = 16384
 _IN_USE, _WANTED, _BACK = int(ProbeFlag.IN_USE), int(ProbeFlag.WANTED), int(ProbeFlag.BACK)
-
-
-@lru_cache(maxsize=16384)
-def _packed(ip: str) -> bytes:
-    return ip_address(ip).packed
 
 
 @lru_cache(maxsize=16384)
@@ -92,7 +88,7 @@ class Paths:
             raise MalformedError("a probe is cut short")
         self.heard.emit(peer, carrier, source)
         _, flags, sent_at, tag, port = PROBE.unpack_from(frame)
-        reply = PROBE_REPLY.pack(Frame.PROBE_REPLY, sent_at, tag, port, source.port) + _packed(source.ip)
+        reply = PROBE_REPLY.pack(Frame.PROBE_REPLY, sent_at, tag, port, source.port) + pack_ip(source.ip)
         carrier.send(peer.session.seal(reply), source)
         now = self._clock.now()
         if flags & _WANTED:
