@@ -5,18 +5,25 @@ from collections.abc import Sequence
 
 from attrs import evolve, frozen
 
+TICK_S = 0.25
 # Queueing delay, towards every peer that is probed, that means that the node's own line is full.
 FULL_S = 0.035
 # One late round of probes may be chance.
 FULL_TICKS = 2
 # Once the line is known to be thin, a queue of this length is enough for a small cut at once.
 FILLING_S = 0.02
-SMALL_CUT, CUT, DEEP_CUT = 0.9, 0.8, 0.5
+SMALL_CUT, CUT = 0.9, 0.8
+# A cut would take seconds to clear a queue this long, so relaying all but stops until it is gone.
+FLOODED_S = 0.1
+# It then starts far below the rate that flooded the line, of which an uplink may have carried only a part.
+RESTART_SHARE, RESTART_BYTES_PER_S = 1 / 8, 100_000
 # A queue that shrinks by this much in a tick needs no further cut.
-DRAINING_S = 0.01
+SHRINKING_S = 0.01
 # Growth in a tick, up to each multiple of the rate at which the line last filled. Overshoot is delay, so it
 # is slowest around that rate.
-GROWTH = ((0.85, 1.04), (1.15, 1.007), (3, 1.025), (math.inf, 1.1))
+GROWTH = ((0.7, 1.2), (0.85, 1.04), (1.15, 1.007), (3, 1.025), (math.inf, 1.1))
+# The limit grows no further above what the line has been seen to carry.
+HEADROOM = 1.2
 # Enough for signalling and messages, whatever else fills the line.
 MIN_BYTES_PER_S = 16_000.0
 # Senders that keep to a limit use a little less than all of it.
@@ -32,6 +39,7 @@ class LineLimit:
     filled_at: float | None = None
     # Ticks in a row with a full line. Negative while the last cut has yet to show.
     full_ticks: int = 0
+    draining: bool = False
     # Of the last tick.
     delay_s: float = 0.0
     carried: float = 0.0
@@ -44,23 +52,29 @@ def adjust(limit: LineLimit, carried: float, delay_s: float, lag_ticks: int) -> 
     """
     allowed, filled_at = limit.bytes_per_s, limit.filled_at
     seen = evolve(limit, delay_s=delay_s, carried=carried)
+    if limit.draining:
+        if delay_s >= FULL_S or filled_at is None:
+            return seen
+        restart = max(RESTART_SHARE * filled_at, min(RESTART_BYTES_PER_S, filled_at / 2), MIN_BYTES_PER_S)
+        return evolve(seen, bytes_per_s=restart, draining=False)
     full_ticks = limit.full_ticks + 1 if delay_s >= FULL_S or limit.full_ticks < 0 else 0
-    binding = is_binding(allowed, carried)
-    cut = None
-    if delay_s > limit.delay_s - DRAINING_S:
-        if full_ticks >= FULL_TICKS:
-            cut = DEEP_CUT if delay_s > 3 * FULL_S else CUT
-        elif FILLING_S <= delay_s <= 3 * FULL_S and binding and limit.full_ticks >= 0:
-            cut = SMALL_CUT
-    if cut:
-        # One tick in which little got through says less than the one before, or the limit that has held.
-        rate = max(carried, limit.carried)
+    # One tick in which little got through says less than the one before.
+    rate = max(carried, limit.carried)
+    binding = is_binding(allowed, rate)
+    full = full_ticks >= FULL_TICKS
+    filling = FILLING_S <= delay_s <= FLOODED_S and binding and limit.full_ticks >= 0
+    if (full or filling) and delay_s > limit.delay_s - SHRINKING_S:
         if filled_at is not None:
-            rate = allowed if binding else min(allowed, max(rate, DEEP_CUT * allowed))
-        lower = max(MIN_BYTES_PER_S, rate * cut)
+            rate = min(allowed, max(rate, allowed / 2))
+        if delay_s > FLOODED_S:
+            return evolve(seen, bytes_per_s=MIN_BYTES_PER_S, filled_at=rate, full_ticks=0, draining=True)
+        # The line carried less than that by as much as its queue grew.
+        rate /= 1 + max(0.0, delay_s - limit.delay_s) / TICK_S
+        lower = max(MIN_BYTES_PER_S, rate * (CUT if full_ticks else SMALL_CUT))
         return evolve(seen, bytes_per_s=lower, filled_at=rate, full_ticks=-lag_ticks)
     if filled_at is not None and delay_s < FILLING_S and binding:
-        allowed *= next(growth for most, growth in GROWTH if allowed / max(1.0, filled_at) <= most)
+        growth = next(growth for most, growth in GROWTH if allowed / max(1.0, filled_at) <= most)
+        allowed = max(allowed, min(growth * allowed, HEADROOM * rate))
     return evolve(seen, bytes_per_s=allowed, full_ticks=full_ticks)
 
 

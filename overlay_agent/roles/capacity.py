@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container
+from functools import partial
 
 from overlay_agent.base.context import NodeContext
 from overlay_agent.base.signals import Coalescer, Signal
@@ -12,15 +13,16 @@ from overlay_agent.overlay.settings import OverlaySettings
 from overlay_agent.roles.line_watch import LineWatch
 from overlay_agent.roles.relay_budget import RelayBudget
 from peers.wire.serving import RelayBusy
-from planner.relay_limit import LineLimit, adjust, fair_share, is_binding
+from planner.relay_limit import TICK_S, LineLimit, adjust, fair_share, is_binding
 
-TICK_S = 0.25
 # Less than this fills no line that a supernode could live on, and is not worth the probes.
 WATCHED_BYTES_PER_S = 32_000
 # Senders keep a little under their share, so that the relay need drop nothing.
 SENDERS_SHARE = 0.95
 # A sender that pauses must not flood the line when it goes on.
 NOTICE_S = 30.0
+# A sender under a low share sends in bursts, and may not seem to want more. It hears of this much more.
+WORTH_TELLING = 1.5
 BUSY_S = 10.0
 # Light traffic starts no ticks, and a new month brings a new budget.
 BUDGET_REVIEW_S = 60.0
@@ -39,7 +41,8 @@ class RelayCapacity:
         self._cap = settings.relay_bytes_per_second
         self._watch = LineWatch(self._clock, link) if settings.measure_service else None
         self._line = LineLimit()
-        self._told: dict[Peer, float] = {}
+        # Each sender's share, and when its notice runs out.
+        self._told: dict[Peer, tuple[float, float]] = {}
         self._ticked_at: float | None = None
         self._relayed = 0
         self._busy_at = -math.inf
@@ -85,7 +88,8 @@ class RelayCapacity:
         self._ticked_at, self._relayed = self._clock.now(), self._counts["relayed_bytes"]
         self._clock.call_later(TICK_S, self._tick)
         if self._watch:
-            self._watch.probe(senders)
+            # Late in the tick, or the queue would have grown for a whole tick before it is read.
+            self._clock.call_later(TICK_S / 2, partial(self._watch.probe, senders))
 
     def _tick(self) -> None:
         began, self._ticked_at = self._ticked_at, None
@@ -107,13 +111,16 @@ class RelayCapacity:
     def _tell_senders(self, limit: float, demand: dict[Peer, float]) -> None:
         """Those who want their whole share, and those whom an earlier notice holds back."""
         share = SENDERS_SHARE * fair_share(limit, list(demand.values()))
-        self._told = {
-            peer: share
-            for peer, rate in demand.items()
-            if is_binding(min(share, self._told.get(peer, math.inf)), rate)
-        }
-        if self._told:
-            self._busy_at = self._clock.now()
+        now = self._clock.now()
+        # A notice outlasts a quiet tick, so it is remembered until it runs out.
+        self._told = {peer: told for peer, told in self._told.items() if told[1] > now}
+        for peer, rate in demand.items():
+            before = self._told[peer][0] if peer in self._told else share
+            pressing = is_binding(min(share, before), rate)
+            if pressing:
+                self._busy_at = now
+            if pressing or share > WORTH_TELLING * before:
+                self._told[peer] = share, now + NOTICE_S
+                self._requests.notify(peer, RelayBusy(round(share), NOTICE_S))
+        if self._busy_at == now:
             self.said_busy.emit()
-        for peer in self._told:
-            self._requests.notify(peer, RelayBusy(round(share), NOTICE_S))

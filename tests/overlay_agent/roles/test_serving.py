@@ -48,6 +48,12 @@ async def offer(overlay, sender, receiver, mbit, seconds, size=1200, each_step=l
     return [arrived[second] for second in range(seconds)]
 
 
+def watching(overlay, member, waits):
+    """A function that notes how long a round trip would now wait in the queues of the member's line."""
+    queues, now = overlay.internet.line(member.machine), overlay.internet.scheduler.now
+    return lambda: waits.append(queues.up.wait_s(now()) + queues.down.wait_s(now()))
+
+
 async def test_a_heavy_pair_leaves_thin_supernodes_for_a_fast_one_that_is_nobodys_home(autojump_clock):
     async with open_overlay() as overlay:
         await hub(overlay, "thin-0", THIN)
@@ -67,13 +73,8 @@ async def test_a_supernode_keeps_its_owners_line_usable_and_says_that_it_is_busy
     async with open_overlay() as overlay:
         thin = await hub(overlay, "thin", line)
         alice, bob = await relayed_pair(overlay)
-        queues, waits = overlay.internet.line(thin.machine), []
-
-        def watch():
-            now = overlay.internet.scheduler.now()
-            waits.append(sum(each.wait_s(now) for each in (queues.up, queues.down) if each))
-
-        rates = await offer(overlay, alice, bob, mbit=4, seconds=24, each_step=watch)
+        waits = []
+        rates = await offer(overlay, alice, bob, mbit=4, seconds=24, each_step=watching(overlay, thin, waits))
         assert max(waits[500:]) < 0.1
         assert sum(rates[12:]) / 12 > 1.2
         status = thin.node.roles.summary()
@@ -81,6 +82,27 @@ async def test_a_supernode_keeps_its_owners_line_usable_and_says_that_it_is_busy
         assert 1.5 < status["line_bytes_per_s"] * 8 / 1e6 < 2.5
         await trio.sleep(15)
         assert not thin.node.roles.summary()["busy"]
+
+
+@pytest.mark.parametrize("line", [THIN, evolve(THIN, downlink=50)], ids=["both-ways", "uplink"])
+async def test_the_first_flood_fills_the_owners_line_for_little_more_than_a_second(autojump_clock, line):
+    async with open_overlay() as overlay:
+        thin = await hub(overlay, "thin", line)
+        alice, bob = await relayed_pair(overlay)
+        waits = []
+        await offer(overlay, alice, bob, mbit=12, seconds=5, each_step=watching(overlay, thin, waits))
+        assert 0 < sum(wait > 0.1 for wait in waits) <= 120
+
+
+async def test_a_sender_that_was_held_back_hard_hears_when_there_is_room_again(autojump_clock):
+    async with open_overlay() as overlay:
+        capped = await hub(overlay, "capped", relay_bytes_per_second=16_000)
+        alice, bob = await relayed_pair(overlay)
+        await offer(overlay, alice, bob, mbit=1, seconds=3)
+        await offer(overlay, alice, bob, mbit=0.04, seconds=5)
+        capped.node.serving.set_limits(OverlaySettings())
+        rates = await offer(overlay, alice, bob, mbit=1, seconds=8)
+        assert rates[-1] > 0.9
 
 
 async def test_a_queue_on_a_clients_line_is_not_taken_for_the_supernodes_own(autojump_clock):
