@@ -69,8 +69,8 @@ def adjust(limit: LineLimit, carried: float, delay_s: float, lag_ticks: int) -> 
         if delay_s > FLOODED_S:
             return evolve(seen, bytes_per_s=MIN_BYTES_PER_S, filled_at=rate, full_ticks=0, draining=True)
         # The line carried less than that by as much as its queue grew.
-        rate /= 1 + max(0.0, delay_s - limit.delay_s) / TICK_S
-        lower = max(MIN_BYTES_PER_S, rate * (CUT if full_ticks else SMALL_CUT))
+        line = rate / (1 + max(0.0, delay_s - limit.delay_s) / TICK_S)
+        lower = max(MIN_BYTES_PER_S, line * (CUT if full_ticks else SMALL_CUT))
         return evolve(seen, bytes_per_s=lower, filled_at=rate, full_ticks=-lag_ticks)
     if filled_at is not None and delay_s < FILLING_S and binding:
         growth = next(growth for most, growth in GROWTH if allowed / max(1.0, filled_at) <= most)
