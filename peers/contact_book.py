@@ -54,6 +54,10 @@ class ContactBook:
             entry.retry_at = now + min(MAX_PAUSE_S, FIRST_PAUSE_S * 3 ** min(entry.failures, 8))
             entry.failures += 1
 
+    def end_pauses(self) -> None:
+        for entry in self._entries.values():
+            entry.retry_at = float("-inf")
+
     def forget(self, peer_id: NodeId) -> None:
         self._entries.pop(peer_id, None)
 

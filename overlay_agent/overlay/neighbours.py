@@ -1,5 +1,6 @@
 """A supernode's routing table: links to a few supernodes from each bucket."""
 
+import math
 from collections.abc import Callable
 
 from overlay_agent.base.host import Host, Timer
@@ -19,6 +20,8 @@ from peers.wire.overlay import Introduce, Survey, Surveyed
 
 FIRST_REFRESH_S = 2.0
 MAX_REFRESH_S = 90.0
+# One that has lost its last neighbour may be a part of a split overlay, so for a while it looks this often.
+ALONE_REFRESH_S, EAGER_S = 10.0, 300.0
 # Losing this share of the neighbours within the time is a disaster or a partition, not churn.
 MASS_LOSS_SHARE = 0.2
 MASS_LOSS_S = 20.0
@@ -50,6 +53,7 @@ class Neighbours:
         self._timer: Timer | None = None
         self._interval = FIRST_REFRESH_S
         self._rounds = 0
+        self._eager_until = -math.inf
         self.tend = Coalescer(host.clock, 0.05, self._tend)
         self.mass_loss: Signal[[]] = Signal()
         own.changed.connect(self._on_own_record)
@@ -70,6 +74,9 @@ class Neighbours:
             self._timer.cancel()
         if not self._own.is_supernode:
             return
+        if not self._supernodes and self._host.clock.now() < self._eager_until:
+            self._interval = min(self._interval, ALONE_REFRESH_S)
+            self._book.end_pauses()
         self._timer = self._host.clock.call_later(
             self._interval * self._host.rng.uniform(0.8, 1.2), self._refresh
         )
@@ -138,6 +145,9 @@ class Neighbours:
             self._survey(peer.id)
             # Soon enough to find a neighbour that only restarted.
             self._host.clock.call_later(3.0, self.tend)
+        if not peer.closed and not self._supernodes and peer.record.supernode:
+            self._eager_until = now + EAGER_S
+            self._refresh()
         if not peer.closed:
             self._losses = [at for at in self._losses if now - at < MASS_LOSS_S] + [now]
             if len(self._losses) > 1:

@@ -110,6 +110,18 @@ async def test_a_partition_heals(autojump_clock):
         assert await all_reach_each_other(members + supernodes[3:5])
 
 
+@pytest.mark.parametrize("cut_s", [160, 220])
+async def test_two_supernodes_that_were_cut_apart_link_again_within_seconds(autojump_clock, cut_s):
+    async with open_overlay() as overlay:
+        one, other = await overlay.add_supernodes(2)
+        await trio.sleep(300)
+        heal = overlay.internet.partition([other.machine])
+        await trio.sleep(cut_s)
+        assert not one.node.overlay.supernodes
+        heal()
+        await overlay.until(lambda: other.id in one.node.overlay.supernodes, 15)
+
+
 async def test_the_founder_sheds_the_clients_that_came_before_other_supernodes(autojump_clock):
     async with open_overlay() as overlay:
         founder = await overlay.add("founder")
