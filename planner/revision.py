@@ -7,7 +7,7 @@ from attrs import evolve, frozen
 
 from planner.address import Address
 from planner.findings import is_complete, narrow_filtering, narrow_mapping, with_finding
-from planner.profile import Allocation, Dependence, NatProfile
+from planner.profile import Allocation, Dependence, NatProfile, NatType
 
 FIRST_RETRY_S, RETRY_GROWTH = 2.0, 3
 LAST_RETRY_S = 300.0
@@ -31,7 +31,7 @@ class Revision:
 
 
 def revise(old: NatProfile, found: NatProfile, *, in_doubt: bool = False) -> Revision:
-    """`in_doubt` says that the last test that told anything contradicted `old`."""
+    """`in_doubt` says that an earlier test contradicted `old`, and none has cleared it since."""
     if found.nat is None and found.udp is not False:
         if old.nat is not None or (old.udp is False and found.udp is None):
             return Revision(Ruling.FAILED, old, "the test told nothing")
@@ -128,12 +128,32 @@ def with_sightings(profile: NatProfile, sightings: Sequence[NatSighting]) -> Nat
     return narrow_mapping(profile, likely=profile.possible_mappings[-1])
 
 
-def wait_before_retest(profile: NatProfile, *, misses: int, hopeless: bool, regular_s: float) -> float:
-    """`misses` counts the tests in a row before this one that left the profile incomplete.
+def doubt_after(ruling: Ruling, doubted: NatProfile | None, found: NatProfile) -> NatProfile | None:
+    """The findings that contradict the profile. A test that fits both does not clear them."""
+    if ruling is Ruling.DOUBTED:
+        return found
+    if doubted is None or ruling is Ruling.NEW_NAT:
+        return None
+    return doubted if ruling is Ruling.FAILED or not _contradicts(doubted, found) else None
+
+
+def is_settled(believed: NatProfile, found: NatProfile) -> bool:
+    """Whether the test that gave `found` left nothing to look into.
+
+    A full cone's role rests on its filtering, which only a test shows, so an earlier finding will not do.
+    """
+    unchecked = believed.type is NatType.FULL_CONE and found.filtering is Dependence.UNKNOWN
+    return is_complete(believed) and not unchecked
+
+
+def wait_before_retest(
+    profile: NatProfile, *, settled: bool, misses: int, hopeless: bool, regular_s: float
+) -> float:
+    """`misses` counts the tests in a row before this one that settled nothing.
 
     `hopeless` says that the helpers at hand have told all that they can, so that only a new one will help.
     """
-    if is_complete(profile) or hopeless:
+    if settled or hopeless:
         return regular_s
     if profile.udp is False:
         return min(regular_s, LAST_RETRY_S)

@@ -6,7 +6,15 @@ from attrs import evolve
 from planner.address import Address
 from planner.findings import narrow_filtering, narrow_mapping, unmeasured
 from planner.profile import DEPENDENCES, Allocation, NatProfile, NatType
-from planner.revision import NatSighting, Ruling, revise, wait_before_retest, with_sightings
+from planner.revision import (
+    NatSighting,
+    Ruling,
+    doubt_after,
+    is_settled,
+    revise,
+    wait_before_retest,
+    with_sightings,
+)
 
 CONE, AS, PS = DEPENDENCES
 HERE, MOVED = Address("203.0.113.1", 4000), Address("203.0.113.1", 20000)
@@ -38,6 +46,23 @@ def test_a_second_contradiction_is_believed():
     assert revise(FULL_CONE, found, in_doubt=True).profile == found
 
 
+@pytest.mark.parametrize(
+    ("found", "stays"),
+    [(narrow_filtering(SEEN, (CONE, AS)), True), (unmeasured("silence"), True), (FULL_CONE, False)],
+    ids=["fits-both", "told-nothing", "fits-the-old-verdict"],
+)
+def test_only_a_test_that_tells_them_apart_clears_a_contradiction(found, stays):
+    doubted = evolve(FULL_CONE, filtering=AS)
+    ruling = revise(FULL_CONE, found, in_doubt=True).ruling
+    assert doubt_after(ruling, doubted, found) == (doubted if stays else None)
+
+
+def test_a_full_cone_is_not_settled_by_a_test_that_missed_its_filtering():
+    restricted, missed = evolve(FULL_CONE, filtering=AS), evolve(SEEN, mapping=CONE)
+    assert is_settled(FULL_CONE, FULL_CONE) and is_settled(restricted, missed)
+    assert not is_settled(FULL_CONE, missed)
+
+
 def test_partial_findings_add_up_and_a_measurement_ends_a_hint():
     first = narrow_filtering(narrow_mapping(SEEN, (CONE, AS)), likely=PS)
     second = narrow_filtering(narrow_mapping(SEEN, (AS, PS)), (CONE, AS))
@@ -67,6 +92,10 @@ def test_only_the_same_port_seen_from_another_address_proves_anything(
 
 def test_an_incomplete_test_is_repeated_ever_more_rarely_unless_that_is_hopeless():
     waits = [
-        wait_before_retest(SEEN, misses=misses, hopeless=False, regular_s=600) for misses in (0, 2, 9999)
+        wait_before_retest(SEEN, settled=False, misses=misses, hopeless=False, regular_s=600)
+        for misses in (0, 2, 9999)
     ]
-    assert waits == [2, 18, 300] and wait_before_retest(SEEN, misses=0, hopeless=True, regular_s=600) == 600
+    assert (
+        waits == [2, 18, 300]
+        and wait_before_retest(SEEN, settled=False, misses=0, hopeless=True, regular_s=600) == 600
+    )

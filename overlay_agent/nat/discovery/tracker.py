@@ -19,7 +19,7 @@ from planner.address import Address
 from planner.findings import is_complete, unmeasured
 from planner.lifetime import LifetimeSearch
 from planner.profile import Allocation, Dependence, NatProfile
-from planner.revision import Ruling, revise, wait_before_retest, with_sightings
+from planner.revision import Ruling, doubt_after, is_settled, revise, wait_before_retest, with_sightings
 
 # Joining gets this long before the lack of a helper is looked into.
 JOIN_GRACE_S = 4.0
@@ -40,7 +40,7 @@ class Tracker:
     ) -> None:
         self._host, self._recorder = context.host, context.recorder
         self._observers, self._surveys, self._retest_s = observers, surveys, retest_s
-        self.profile = self._findings = self._logged = unmeasured(NOT_TESTED)
+        self.profile = self._findings = self._logged = self._last_found = unmeasured(NOT_TESTED)
         self.changed: Signal[NatProfile] = Signal()
         self._wakeup = Wakeup(context.host.clock)
         self._budget = TokenBucket(1 / TEST_SPACING_S, TEST_BURST)
@@ -48,7 +48,7 @@ class Tracker:
         self._trigger = "the node started"
         self._misses = 0
         self._tried_with: list[bytes] = []
-        self._in_doubt = False
+        self._doubted: NatProfile | None = None
         self.lifetime = LifetimeWatch(
             context.tasks,
             observers.stun_servers,
@@ -84,14 +84,19 @@ class Tracker:
             while not self._budget.take(self._host.clock.now()):
                 await trio.sleep(TEST_SPACING_S / 2)
             report = await self.test(Options())
+            settled = is_settled(report.profile, self._last_found) and not self._doubted
             wait = wait_before_retest(
-                report.profile, misses=self._misses, hopeless=self._surveys.hopeless, regular_s=self._retest_s
+                report.profile,
+                settled=settled,
+                misses=self._misses,
+                hopeless=self._surveys.hopeless and not self._doubted,
+                regular_s=self._retest_s,
             )
-            self._misses = 0 if is_complete(report.profile) else self._misses + 1
+            self._misses = 0 if settled else self._misses + 1
             self.helpers_changed()
             # Spread out, or nodes that started together would test together for ever.
             await self._wakeup.wait(wait * self._host.rng.uniform(1, 1.25))
-            self._trigger = self._trigger or _trigger_after(report.profile)
+            self._trigger = self._trigger or _trigger_after(report.profile, settled)
 
     async def test(self, options: Options) -> CheckReport:
         """Tests now, and takes the result into account."""
@@ -122,12 +127,12 @@ class Tracker:
 
     def _consider(self, survey: NatSurvey, trigger: str) -> NatProfile:
         """Returns the test's findings, and those of earlier tests that still hold."""
-        old = self._findings
-        revision = revise(old, survey.profile, in_doubt=self._in_doubt)
+        old, self._last_found = self._findings, survey.profile
+        revision = revise(old, survey.profile, in_doubt=self._doubted is not None)
+        self._doubted = doubt_after(revision.ruling, self._doubted, survey.profile)
         if revision.ruling is Ruling.FAILED:
             return survey.profile
-        self._in_doubt = revision.ruling is Ruling.DOUBTED
-        if self._in_doubt:
+        if revision.ruling is Ruling.DOUBTED:
             self.retest(trigger)
             return survey.profile
         if revision.ruling is Ruling.NEW_NAT and old.mapped:
@@ -153,7 +158,7 @@ class Tracker:
 
     def _on_lifetime(self, result: tuple[LifetimeSearch, Address] | None) -> None:
         # The verdict is not repeated while a change of the NAT is being looked into.
-        if result and not self._in_doubt:
+        if result and not self._doubted:
             search, server = result
             lasted, gone = search.lifetime_s, search.expired_s
             reason = f"An idle binding lasted {lasted:g} s, and was gone after {gone:.1f} s."
@@ -173,10 +178,10 @@ class Tracker:
         )
 
 
-def _trigger_after(result: NatProfile) -> str:
+def _trigger_after(result: NatProfile, settled: bool) -> str:
     if result.udp is False:
         return "UDP was blocked at the last test"
-    return "it was time to test again" if is_complete(result) else "the last test was not conclusive"
+    return "it was time to test again" if settled else "the last test was not conclusive"
 
 
 def _gist(profile: NatProfile) -> tuple[object, ...]:
