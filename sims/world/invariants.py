@@ -7,7 +7,7 @@ from sims.network import Machine
 from sims.overlay import Overlay, SimulatedPeer
 from sims.world.state_size import table_sizes
 from sims.world.traffic import SentMessage
-from sims.world.truth import reachable_share, true_nat
+from sims.world.truth import can_serve, has_forwarded_port, reachable_share, true_nat
 
 # A supernode is meant to step down within two minutes; a fault of the network may delay it by another.
 LASTING_UNFIT_S = 180.0
@@ -41,7 +41,8 @@ class Invariants:
         for member, since in self._unfit_since.items():
             if now - since > LASTING_UNFIT_S:
                 self._lasting[member] = (
-                    f"{member.name} was an unfit supernode from {since:.0f} s to {now:.0f} s."
+                    f"{member.name} was an unfit supernode from {since:.0f} s to {now:.0f} s. "
+                    f"{_way_out(member, supernodes)}"
                 )
 
     def broken(self) -> list[str]:
@@ -73,6 +74,18 @@ class Invariants:
                 if size > OWN_BOUNDS.get(table, bound)
             ]
         return found
+
+
+def _way_out(member: SimulatedPeer, supernodes: Sequence[SimulatedPeer]) -> str:
+    """Whether another could have taken over. That tells a fault of the node from a broken network."""
+    fit = [each for each in supernodes if each is not member and can_serve(each.machine)]
+    if not fit:
+        return "No supernode was fit."
+    sends_udp = true_nat(member.machine).udp
+    for each in fit:
+        if sends_udp or not true_nat(each.machine).translates or has_forwarded_port(each.machine):
+            return f"It could have reached {each.name}, which was fit."
+    return "It had no UDP, and no fit supernode took TCP."
 
 
 def share_of_members(member: SimulatedPeer, members: Sequence[SimulatedPeer]) -> float | None:

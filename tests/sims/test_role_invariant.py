@@ -25,6 +25,7 @@ async def test_only_the_last_supernode_is_excused(autojump_clock, shunned, alone
         await trio.sleep(181)
         invariants.sample()
         assert sum("stubborn was an unfit supernode" in each for each in invariants.broken()) == breaches
+        assert sum("could have reached other," in each for each in invariants.broken()) == breaches
 
 
 async def test_an_unplugged_member_calls_nobody_and_nobody_reaches_it(autojump_clock):
