@@ -6,6 +6,8 @@ from typing import Generic, TypeVar
 K = TypeVar("K")
 V = TypeVar("V")
 
+_NEVER = float("-inf")
+
 
 def put_newest(table: dict[K, V], key: K, value: V, limit: int) -> None:
     """Stores an entry as the newest, and drops the oldest past the limit."""
@@ -17,6 +19,8 @@ def put_newest(table: dict[K, V], key: K, value: V, limit: int) -> None:
 
 class Recent(Generic[K, V]):
     """Entries that last for one to two calls of `age`, or less when more than `limit` come between calls."""
+
+    __slots__ = ("_limit", "_old", "_young")
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
@@ -51,7 +55,7 @@ class TokenBucket:
         self.rate = rate
         self.burst = burst
         self._tokens = burst
-        self._at = float("-inf")
+        self._at = _NEVER
 
     def take(self, now: float, amount: float = 1.0, reserve: float = 0.0) -> bool:
         """Takes `amount` if at least `reserve` would be left."""
@@ -74,7 +78,7 @@ class Backoff:
         self.reset()
 
     def reset(self) -> None:
-        self._due, self._pause_s = float("-inf"), self._first_s
+        self._due, self._pause_s = _NEVER, self._first_s
 
     def is_due(self, now: float) -> bool:
         return now >= self._due

@@ -20,7 +20,7 @@ class Kept:
     record: Record
     expires: float
     # The supernodes known to have this very record.
-    holders: set[NodeId] = Factory(set)
+    holders: list[NodeId] = Factory(list)
 
 
 def keys_of(record: Record) -> tuple[NodeId, NodeId]:

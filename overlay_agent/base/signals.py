@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Generic, ParamSpec
 
 import trio
+from attrs import frozen
 
 from overlay_agent.base.bugs import report_bug
 from overlay_agent.base.host import Clock
@@ -14,16 +15,18 @@ P = ParamSpec("P")
 class Signal(Generic[P]):
     """Calls its listeners at once, in the order in which they connected. A bug in one skips no other."""
 
+    __slots__ = ("_listeners",)
+
     def __init__(self) -> None:
-        # Replaced and never changed, so that a listener may connect or disconnect while it is called.
-        self._listeners: list[Callable[P, object]] = []
+        # A tuple, so that a listener may connect or disconnect while it is called.
+        self._listeners: tuple[Callable[P, object], ...] = ()
 
     def connect(self, listener: Callable[P, object]) -> None:
-        self._listeners = [*self._listeners, listener]
+        self._listeners = (*self._listeners, listener)
 
     def disconnect(self, listener: Callable[P, object]) -> None:
-        self._listeners = self._listeners.copy()
-        self._listeners.remove(listener)
+        at = self._listeners.index(listener)
+        self._listeners = self._listeners[:at] + self._listeners[at + 1 :]
 
     def emit(self, *args: P.args, **kwargs: P.kwargs) -> None:
         for listener in self._listeners:
@@ -55,6 +58,8 @@ class Wakeup:
 class Coalescer:
     """Runs a function once after a delay, however often it is asked for meanwhile."""
 
+    __slots__ = ("_clock", "_delay", "_function", "_pending")
+
     def __init__(self, clock: Clock, delay: float, function: Callable[[], object]) -> None:
         self._clock = clock
         self._delay = delay
@@ -72,8 +77,15 @@ class Coalescer:
 
 
 def every(clock: Clock, interval: float, function: Callable[[], object]) -> None:
-    def tick() -> None:
-        clock.call_later(interval, tick)
-        function()
+    clock.call_later(interval, _Repeat(clock, interval, function))
 
-    clock.call_later(interval, tick)
+
+@frozen
+class _Repeat:
+    clock: Clock
+    interval: float
+    function: Callable[[], object]
+
+    def __call__(self) -> None:
+        self.clock.call_later(self.interval, self)
+        self.function()

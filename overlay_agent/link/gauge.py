@@ -4,7 +4,6 @@ A mark follows the data, and the peer answers it with its count of what arrived.
 of fillers goes before the mark. A peer that is sent little is sent no marks.
 """
 
-from collections import deque
 from collections.abc import Sequence
 from functools import partial
 
@@ -45,7 +44,7 @@ Route = Path | NodeId
 class _Watch:
     """The marks on a peer's way in use."""
 
-    readings: deque[Reading] = Factory(lambda: deque(maxlen=MAX_READINGS))
+    readings: list[Reading] = Factory(list)
     # The last answer. Both ends count from nothing.
     last: Counted | None = Factory(lambda: Counted(Mark(0.0)))
     # Marks from before this time went another way.
@@ -241,6 +240,7 @@ class Gauge:
             sent, arrived = mark.sent - last.mark.sent, counted.arrived - last.arrived
             seconds = mark.time - last.mark.time
             watch.readings.append(Reading(mark.time, seconds, sent, arrived, peer.meter.take_held_back()))
+            del watch.readings[:-MAX_READINGS]
             self.read.emit(peer, list(watch.readings))
 
 

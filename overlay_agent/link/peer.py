@@ -130,7 +130,7 @@ class Peer:
     via_settles_at: float = NEVER
     relayed_round_trip: RoundTrip = Factory(RoundTrip)
     meter: Meter = Factory(Meter)
-    holds: set[Hold] = Factory(set)
+    holds: tuple[Hold, ...] = ()
     # When an application last used this peer.
     talked_at: float = NEVER
     announced_at: float = NEVER
@@ -148,10 +148,12 @@ class Peer:
         return self.record.name
 
     def hold(self, why: Hold) -> None:
-        self.holds.add(why)
+        if why not in self.holds:
+            self.holds += (why,)
 
     def release(self, why: Hold) -> None:
-        self.holds.discard(why)
+        if why in self.holds:
+            self.holds = tuple(each for each in self.holds if each is not why)
 
     def is_held(self, why: Hold) -> bool:
         return why in self.holds

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from enum import Enum, auto
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -12,7 +13,7 @@ from overlay_agent.base.bugs import report_bug
 from overlay_agent.base.errors import OverlayError, PeerUnreachableError, RefusedError
 from overlay_agent.base.host import Host, Timer
 from overlay_agent.base.signals import Coalescer
-from overlay_agent.base.tasks import StartSoon
+from overlay_agent.base.tasks import Job, StartSoon
 from overlay_agent.link.links import Links
 from overlay_agent.link.peer import Peer
 from overlay_agent.link.transfers import BURST_BYTES, Transfer, Transfers
@@ -46,7 +47,14 @@ _BUG = Refused("it failed while it served the request", RefusalCode.FAILED)
 # Nodes that send no code are known by this sentence, and know us by it.
 _NOT_A_SUPERNODE = "it is not a supernode"
 
-_Handler = Callable[[Peer, Any, bool, Respond], object]
+
+class _Style(Enum):
+    """How a handler gives its reply. A closure for each would cost a simulation 11 kB a node."""
+
+    AT_ONCE = auto()
+    WITH_WAY = auto()
+    LATER = auto()
+    TASK = auto()
 
 
 @frozen
@@ -105,7 +113,8 @@ class Requests:
         # Random, so that a restarted node's requests are not taken for repeats.
         self._next_id = host.rng.getrandbits(62)
         self._calls: dict[int, _Call] = {}
-        self._handlers: dict[type, _Handler] = {}
+        self._handlers: dict[type, Callable[..., Any]] = {}
+        self._styles: dict[type, _Style] = {}
         # An empty reply marks a request that is still being served.
         self._replies: Recent[tuple[bytes, bytes], bytes] = Recent(MAX_REPLIES)
         self._start_soon = start_soon
@@ -117,38 +126,18 @@ class Requests:
 
     def serve(self, kind: type[M], handler: Callable[[Peer, M], object]) -> None:
         """The handler returns the reply; None stands for Ok."""
-        self._handlers[kind] = lambda peer, message, direct, respond: respond(handler(peer, message))
+        self._handlers[kind], self._styles[kind] = handler, _Style.AT_ONCE
 
     def serve_with_way(self, kind: type[M], handler: Callable[[Peer, M, bool], object]) -> None:
         """The same, and the handler is told whether the request came by a direct path."""
-        self._handlers[kind] = lambda peer, message, direct, respond: respond(handler(peer, message, direct))
+        self._handlers[kind], self._styles[kind] = handler, _Style.WITH_WAY
 
     def serve_later(self, kind: type[M], handler: Callable[[Peer, M, Respond], object]) -> None:
         """The handler calls its third argument with the reply, now or later."""
-        self._handlers[kind] = lambda peer, message, direct, respond: handler(peer, message, respond)
+        self._handlers[kind], self._styles[kind] = handler, _Style.LATER
 
     def serve_async(self, kind: type[M], handler: Callable[[Peer, M], Awaitable[object]]) -> None:
-        async def job(peer: Peer, message: M, respond: Respond) -> None:
-            try:
-                respond(await handler(peer, message))
-            except RefusedError as error:
-                respond(Refused(str(error), error.code))
-            except OverlayError as error:
-                respond(Refused(str(error)))
-            except Exception:
-                respond(_BUG)
-                raise
-            finally:
-                self._serving -= 1
-
-        def start(peer: Peer, message: M, respond: Respond) -> None:
-            if self._serving >= MAX_SERVING:
-                respond(Refused("it is too busy", RefusalCode.BUSY))
-            else:
-                self._serving += 1
-                self._start_soon(partial(job, peer, message, respond))
-
-        self.serve_later(kind, start)
+        self._handlers[kind], self._styles[kind] = handler, _Style.TASK
 
     def notify(self, peer: Peer, message: object) -> None:
         """Sent once and never answered."""
@@ -311,10 +300,7 @@ class Requests:
 
     def _dispatch(self, peer: Peer, data: bytes, direct: bool, respond: Respond) -> None:
         try:
-            message = decode(data)
-            if (handler := self._handlers.get(type(message))) is None:
-                raise UnknownMessageError("not a request")
-            handler(peer, message, direct, respond)
+            self._serve(peer, decode(data), direct, respond)
         except UnknownMessageError:
             respond(Refused("it does not support this request", RefusalCode.UNSUPPORTED))
         except MalformedError:
@@ -323,3 +309,32 @@ class Requests:
         except Exception as error:
             respond(_BUG)
             report_bug(error)
+
+    def _serve(self, peer: Peer, message: object, direct: bool, respond: Respond) -> None:
+        if (handler := self._handlers.get(type(message))) is None:
+            raise UnknownMessageError("not a request")
+        match self._styles[type(message)]:
+            case _Style.LATER:
+                handler(peer, message, respond)
+            case _Style.AT_ONCE:
+                respond(handler(peer, message))
+            case _Style.WITH_WAY:
+                respond(handler(peer, message, direct))
+            case _Style.TASK if self._serving >= MAX_SERVING:
+                respond(Refused("it is too busy", RefusalCode.BUSY))
+            case _Style.TASK:
+                self._serving += 1
+                self._start_soon(partial(self._serve_in_task, partial(handler, peer, message), respond))
+
+    async def _serve_in_task(self, job: Job, respond: Respond) -> None:
+        try:
+            respond(await job())
+        except RefusedError as error:
+            respond(Refused(str(error), error.code))
+        except OverlayError as error:
+            respond(Refused(str(error)))
+        except Exception:
+            respond(_BUG)
+            raise
+        finally:
+            self._serving -= 1

@@ -34,7 +34,7 @@ class KeyRouter:
         self._own = own
         self._supernodes = supernodes
         self._requests = requests
-        self._kinds: dict[type, tuple[type, Callable[[Any, Respond], object]]] = {}
+        self._kinds: dict[type, tuple[type, Callable[[Any, Respond], object], Callable[[Any], bool]]] = {}
 
     def serve(
         self,
@@ -44,21 +44,19 @@ class KeyRouter:
         stops_here: Callable[[K], bool] = lambda request: False,
     ) -> None:
         """`handler` runs on the nearest supernode, or on any node for which `stops_here` holds."""
-        self._kinds[kind] = (reply_type, handler)
+        self._kinds[kind] = (reply_type, handler, stops_here)
+        self._requests.serve_later(kind, self._on_request)
 
-        def on_request(peer: Peer, request: K, respond: Respond) -> None:
-            if stops_here(request):
-                handler(request, respond)
-            elif not self._own.is_supernode:
-                respond(Refused(_NOT_A_SUPERNODE, RefusalCode.NOT_A_SUPERNODE))
-            elif not 0 <= request.hops < MAX_HOPS:
-                respond(Refused("the route is too long", RefusalCode.NO_ROUTE))
-            else:
-                self._pass_on(
-                    evolve(request, hops=request.hops + 1), [request.origin, peer.id], respond, True
-                )
-
-        self._requests.serve_later(kind, on_request)
+    def _on_request(self, peer: Peer, request: Keyed, respond: Respond) -> None:
+        _, handler, stops_here = self._kinds[type(request)]
+        if stops_here(request):
+            handler(request, respond)
+        elif not self._own.is_supernode:
+            respond(Refused(_NOT_A_SUPERNODE, RefusalCode.NOT_A_SUPERNODE))
+        elif not 0 <= request.hops < MAX_HOPS:
+            respond(Refused("the route is too long", RefusalCode.NO_ROUTE))
+        else:
+            self._pass_on(evolve(request, hops=request.hops + 1), [request.origin, peer.id], respond, True)
 
     def call(self, request: Keyed, reply_type: type[R], done: Callable[[R | None], object]) -> None:
         """Calls `done` with the reply, or with None."""
@@ -74,7 +72,7 @@ class KeyRouter:
     def _pass_on(
         self, request: Keyed, avoid: list[bytes | None], respond: Respond, may_stop: bool, tries: int = 0
     ) -> None:
-        reply_type, handler = self._kinds[type(request)]
+        reply_type, handler, _ = self._kinds[type(request)]
         hop = self._supernodes.nearest(request.key, avoid) if tries < TRIES_PER_HOP else None
         if may_stop and (hop is None or distance(hop.id, request.key) > distance(self._own.id, request.key)):
             handler(request, respond)

@@ -85,7 +85,9 @@ class RecordReplicator:
         if self._own.is_supernode and (kept := self._put(request.key, request.record, request.seconds)):
             keepers = self._keepers(kept.key)
             # The nearest keeper sends to all the others, so they need not.
-            kept.holders.update(keepers if keepers[0] == peer.id else [peer.id])
+            kept.holders = list(
+                dict.fromkeys([*kept.holders, *(keepers if keepers[0] == peer.id else [peer.id])])
+            )
             # Later, when the copies that others send have had time to arrive.
             if keepers[0] != peer.id:
                 self._spread_soon()
@@ -98,7 +100,8 @@ class RecordReplicator:
     def _on_removed(self, peer: Peer) -> None:
         self._stepped_down[peer.id] = None
         for kept in self.store:
-            kept.holders.discard(peer.id)
+            if peer.id in kept.holders:
+                kept.holders.remove(peer.id)
         self._spread_soon()
 
     def _keepers(self, key: NodeId) -> list[NodeId]:
@@ -118,7 +121,7 @@ class RecordReplicator:
             for each in keepers:
                 if each not in kept.holders and (peer := self._supernodes.get(each)):
                     send(peer, Keep(kept.key, kept.record.signed, seconds))
-        kept.holders = set(keepers)
+        kept.holders = keepers
         if seconds <= 0 or (keepers and self._own.id not in keepers):
             self.store.remove(kept)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import trio
 
-from sims.network.trio_internals import Callback, FastForward
+from sims.network.trio_internals import Events, FastForward
 
 # Events are rounded up to about a millisecond, so that many share one move of the clock.
 # A power of two keeps every tick exact as a float, and so no timer is ever early.
@@ -19,7 +19,7 @@ class Scheduler(trio.abc.Instrument):
         self._fast = FastForward.if_possible()
         self.now: Callable[[], float] = self._fast.now if self._fast else trio.current_time
         self._ticks: list[int] = []
-        self._events: dict[int, list[Callback]] = {}
+        self._events: dict[int, Events] = {}
         self._pump: trio.lowlevel.Task | None = None
         self._failure: BaseException | None = None
         self._failed = trio.Event()
@@ -27,16 +27,16 @@ class Scheduler(trio.abc.Instrument):
 
     @property
     def pending(self) -> int:
-        return sum(map(len, self._events.values()))
+        return sum(map(len, self._events.values())) // 2
 
     def at(self, when: float, action: Callable[..., object], *args: Any) -> None:
         """Events of one tick run in the order in which they were added."""
         tick = ceil(when * TICKS_PER_SECOND)
         events = self._events.get(tick)
         if events is not None:
-            events.append((action, args))
+            events += action, args
             return
-        self._events[tick] = [(action, args)]
+        self._events[tick] = [action, args]
         heappush(self._ticks, tick)
         if self._alarm is not None:
             self._alarm.deadline = self._ticks[0] / TICKS_PER_SECOND
@@ -63,8 +63,9 @@ class Scheduler(trio.abc.Instrument):
             with trio.CancelScope(deadline=due) as self._alarm:
                 await trio.sleep_forever()
             self._alarm = None
-            for action, args in self._events.pop(heappop(self._ticks)):
-                action(*args)
+            events = iter(self._events.pop(heappop(self._ticks)))
+            for action in events:
+                action(*next(events))
 
     def before_io_wait(self, timeout: float) -> None:
         # Between two batches of tasks, so the clock cannot move under one that still waits for its turn.

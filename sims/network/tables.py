@@ -13,6 +13,8 @@ from sims.network.ports import ports_for
 
 # Conntrack calls a flow a stream when it is answered this long after its first packet.
 STREAM_AFTER_S = 2.0
+# A port search leaves hundreds of flows, which would otherwise stay for up to twice their life.
+LARGE_TABLE, SWEEPS_OF_A_LARGE_TABLE = 64, 8
 STUN_COOKIE = b"\x21\x12\xa4\x42"
 
 # An enum's members are slow to look up.
@@ -176,8 +178,9 @@ class Firewall:
         return data[4:8] != STUN_COOKIE and self.shuns(source.ip)
 
     def _sweep(self, now: float) -> None:
-        self._sweep_at = now + self.model.lifetime_s
         self._flows = {ends: flow for ends, flow in self._flows.items() if flow.expires > now}
+        sweeps = SWEEPS_OF_A_LARGE_TABLE if len(self._flows) > LARGE_TABLE else 1
+        self._sweep_at = now + self.model.lifetime_s / sweeps
         self._strays = {ends: flow for ends, flow in self._strays.items() if flow.expires > now}
         # Also for expired bindings, which would otherwise stay in a cycle with their flows.
         for binding in self._bindings.values():
@@ -278,8 +281,8 @@ class Translator(Firewall):
 
     def _sweep(self, now: float) -> None:
         super()._sweep(now)
-        for port, binding in list(self._by_port.items()):
+        for port, binding in self._by_port.items():
             if binding.expires <= now:
-                del self._by_port[port]
                 self._ports.release(port, binding.expires)
+        self._by_port = {port: binding for port, binding in self._by_port.items() if binding.expires > now}
         self._taken = {ends: until for ends, until in self._taken.items() if until > now}

@@ -11,7 +11,8 @@ import trio.testing
 from trio._core import _run
 
 T = TypeVar("T")
-Callback = tuple[Callable[..., object], tuple[Any, ...]]
+# What is due at one tick: each function is followed by its arguments, which saves a tuple for each.
+Events = list[Any]
 
 
 @contextmanager
@@ -53,7 +54,7 @@ class FastForward:
         return None
 
     def run_as(
-        self, task: trio.lowlevel.Task, ticks: list[int], events: dict[int, list[Callback]], tick_s: float
+        self, task: trio.lowlevel.Task, ticks: list[int], events: dict[int, Events], tick_s: float
     ) -> None:
         """Between two turns of Trio's loop, runs what is due as if `task` did. Waking it costs a turn."""
         if ticks and not self._runner.runq:
@@ -63,7 +64,7 @@ class FastForward:
             finally:
                 del _run.GLOBAL_RUN_CONTEXT.task
 
-    def _run_while_idle(self, ticks: list[int], events: dict[int, list[Callback]], tick_s: float) -> None:
+    def _run_while_idle(self, ticks: list[int], events: dict[int, Events], tick_s: float) -> None:
         runner, clock = self._runner, self._clock
         runnable, waiting_for_idle, next_deadline = (
             runner.runq,
@@ -78,5 +79,6 @@ class FastForward:
                 clock._virtual_base = max(deadline, clock._virtual_base)
                 return
             clock._virtual_base = when
-            for action, args in events.pop(heappop(ticks)):
-                action(*args)
+            due = iter(events.pop(heappop(ticks)))
+            for action in due:
+                action(*next(due))
