@@ -17,7 +17,10 @@ CAUSES = {"dead-hub": "hub-down", "full-supernode": "supernode-full"}
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_those_who_suffer_a_fault_name_it(fault):
-    found = sims.simulate("one-fault", seed=len(FAULTS) + FAULTS.index(fault)).summary["explanations"]
+    # Nodes ride out some slow lines, and then have nothing to explain.
+    seeds = range(len(FAULTS) + FAULTS.index(fault), 6 * len(FAULTS), len(FAULTS))
+    runs = (sims.simulate("one-fault", seed=seed).summary["explanations"] for seed in seeds)
+    found = next(run for run in runs if run["asked"] or run["wrong"])
     counts = found["by_cause"][CAUSES.get(fault, fault)]
     assert counts["named"] == counts["asked"] > 0 == found["wrong"]
 
