@@ -61,7 +61,7 @@ def counted(title, function):
 
 def counted_timer(process, delay, callback, call_later=Process.call_later):
     # A repeating timer is named after the function that it repeats.
-    target = sys._getframe(1).f_locals.get("function", callback)
+    target = getattr(callback, "function", callback)
     target = getattr(target, "func", target)
     name = getattr(target, "__qualname__", type(target).__name__).replace(".<locals>", "")
 

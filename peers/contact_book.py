@@ -42,7 +42,7 @@ class ContactBook:
             return
         entry = self._entries.pop(contact.id, None)
         if entry is None or (entry.contact != contact and (entry.failures or not entry.met)):
-            entry = BookEntry(contact)
+            entry = BookEntry(contact.shared())
         self._put(entry)
 
     def met(self, contact: Contact) -> None:

@@ -25,6 +25,7 @@ _LIKE_AN_ID = re.compile(r"[0-9a-f]{16,32}")
 _CONTEXT = b"overlay-agent record 1"
 # One record comes by handshake, lookup and copy.
 _opened: "WeakValueDictionary[bytes, Record]" = WeakValueDictionary()
+_contacts: "WeakValueDictionary[NodeId, Contact]" = WeakValueDictionary()
 
 
 def check_name(name: str) -> str:
@@ -63,6 +64,13 @@ class Contact:
     udp: tuple[Address, ...] = field(default=(), validator=max_len(MAX_ADDRESSES))
     tcp: tuple[Address, ...] = field(default=(), validator=max_len(MAX_ADDRESSES))
     private: tuple[Address, ...] = field(default=(), validator=max_len(MAX_PRIVATE_ADDRESSES))
+
+    def shared(self) -> "Contact":
+        """An equal one that is in use already, or itself. Many nodes of one process hear the same."""
+        if (known := _contacts.get(self.id)) is not None and known == self:
+            return known
+        _contacts[self.id] = self
+        return self
 
 
 @frozen(kw_only=True)
@@ -122,7 +130,7 @@ class Record(Claims):
 
     @cached_property
     def contact(self) -> Contact:
-        return Contact(self.id, self.dh, self.udp, self.tcp, self.private)
+        return Contact(self.id, self.dh, self.udp, self.tcp, self.private).shared()
 
     @property
     def relays(self) -> tuple[NodeId, ...]:

@@ -142,7 +142,7 @@ class OverlayLayer:
 
     def helpers(self) -> list[Peer]:
         """Peers that see this node from outside, by UDP: homes, then other supernodes, then the rest."""
-        inside = self.reflexive.inside_views()
+        inside = set(self.reflexive.inside_views())
         linked = [peer for peer in self._peers if peer.on_udp and peer.linked and peer not in inside]
         return sorted(
             linked, key=lambda peer: (peer.id not in self._own.record.homes, not peer.record.supernode)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from random import Random
 
-from attrs import Factory, define
+from attrs import define
 
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
@@ -32,7 +32,7 @@ class _Roll:
     """What one supernode has listed."""
 
     surveys: int = 0
-    clients: set[NodeId] = Factory(set)
+    clients: frozenset[NodeId] = frozenset()
     whole: bool = False
 
 
@@ -90,9 +90,9 @@ class VoterDraw:
             roll.surveys += MAX_SURVEYS_OF_ONE // 2
             return
         self._note_load(found)
-        for member in found.members[: 3 * size]:
-            if member.id != member.home:
-                roll.clients.add(member.id)
+        listed = found.members[: 3 * size]
+        roll.clients |= {member.id for member in listed if member.id != member.home}
+        for member in listed:
             if member.home not in self._rolls and len(self._rolls) < MAX_ASKED:
                 self._rolls[member.home] = _Roll()
             fresh = member.id not in self._taken and member.seen.ip not in self._taken

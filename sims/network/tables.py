@@ -83,15 +83,17 @@ class Firewall:
         """The source as the outside sees it, or None if the packet is dropped."""
         if now >= self._sweep_at:
             self._sweep(now)
-        flow = self._flows.get((source, to))
+        flow = self._flows.get(ends := (source, to))
         if flow is None or flow.expires <= now:
-            flow = self._open(source, to, now)
+            flow = self._open(ends, now)
             if flow is None:
                 return None
-        binding = flow.binding
-        flow.expires = expires = now + flow.lifetime
-        if expires > binding.expires:
-            binding.expires = expires
+            binding = flow.binding
+        else:
+            binding = flow.binding
+            flow.expires = expires = now + flow.lifetime
+            if expires > binding.expires:
+                binding.expires = expires
         if self.model.filtering is _BY_ADDRESS:
             if binding.last_flow_to is None:
                 binding.last_flow_to = {}
@@ -117,7 +119,7 @@ class Firewall:
     def live_flows(self, now: float) -> int:
         return sum(flow.expires > now for flow in self._flows.values())
 
-    def _open(self, source: Address, to: Address, now: float) -> NatFlow | None:
+    def _open(self, ends: Ends, now: float) -> NatFlow | None:
         model = self.model
         if not model.udp:
             self.last_drop = Drop.UDP_BLOCKED
@@ -127,15 +129,14 @@ class Firewall:
             self._sweep_at = min(self._sweep_at, now + 1)
             self.last_drop = Drop.TABLE_FULL
             return None
-        binding = self._binding_for(source, to, now)
+        binding = self._binding_for(ends, now)
         if binding is None:
             self.last_drop = Drop.NO_PORT
             return None
-        return self._add_flow(binding, to, now)
+        return self._add_flow(binding, ends, now)
 
-    def _add_flow(self, binding: Binding, remote: Address, now: float) -> NatFlow:
-        flow = NatFlow(binding, self.model, now)
-        self._flows[binding.inner, remote] = flow
+    def _add_flow(self, binding: Binding, ends: Ends, now: float) -> NatFlow:
+        flow = self._flows[ends] = NatFlow(binding, self.model, now)
         self.flows_made += 1
         self.peak_flows = max(self.peak_flows, len(self._flows))
         return flow
@@ -143,7 +144,8 @@ class Firewall:
     def _inner_of(self, public: Address) -> Address:
         return public
 
-    def _binding_for(self, source: Address, to: Address, now: float) -> Binding | None:
+    def _binding_for(self, ends: Ends, now: float) -> Binding | None:
+        source = ends[0]
         return self._bindings.setdefault(source, Binding(source, source))
 
     def _unsolicited(self, source: Address, to: Address, data: bytes, now: float) -> Address | None:
@@ -213,10 +215,11 @@ class Translator(Firewall):
         binding = self._by_port.get(public[1])
         return binding.inner if binding else public
 
-    def _binding_for(self, source: Address, to: Address, now: float) -> Binding | None:
+    def _binding_for(self, ends: Ends, now: float) -> Binding | None:
+        source, to = ends
         key: object = source
         if self.model.mapping is not Dependence.INDEPENDENT:
-            key = (source, to.ip if self.model.mapping is Dependence.ADDRESS else to)
+            key = (source, to.ip) if self.model.mapping is Dependence.ADDRESS else ends
         binding = self._bindings.get(key)
         if binding is None or binding.expires <= now:
             binding = self._bind(source, now, may_preserve=True)
@@ -232,10 +235,10 @@ class Translator(Firewall):
         binding.expires = now + self.model.lifetime_s
         return Binding(source, Address(self._rng.choice(self._ips[: self.model.pool]), binding.public.port))
 
-    def _add_flow(self, binding: Binding, remote: Address, now: float) -> NatFlow:
-        flow = super()._add_flow(binding, remote, now)
+    def _add_flow(self, binding: Binding, ends: Ends, now: float) -> NatFlow:
+        flow = super()._add_flow(binding, ends, now)
         if self.model.balances:
-            self._strays[binding.public, remote] = flow
+            self._strays[binding.public, ends[1]] = flow
         return flow
 
     def _bind(self, source: Address, now: float, *, may_preserve: bool) -> Binding | None:
@@ -268,7 +271,7 @@ class Translator(Firewall):
             # The answers must leave from the forwarded port, however this NAT maps otherwise.
             if displaced := self._flows.get((inner, source)):
                 self._strays[displaced.binding.public, source] = displaced
-            self._strays[to, source] = self._add_flow(Binding(inner, to), source, now)
+            self._strays[to, source] = self._add_flow(Binding(inner, to), (inner, source), now)
             return inner
         binding = self._by_port.get(to.port)
         if binding and (binding.public != to or binding.expires <= now):
