@@ -96,6 +96,10 @@ class TrainPlan:
     size: float
 
 
+# Few enough to wait under 50 ms on a line of 2 Mbit/s.
+BURST = TrainPlan(MAX_PACE, 10_000)
+
+
 def choose_way(current: WayFacts, rival: WayFacts) -> WayMove | None:
     """The move to the rival, or None to stay. Loads decide if both have one, else kinds and round trips."""
     if current.load and rival.load:
@@ -185,6 +189,20 @@ def plan_train(rate: float, sent_since_last: int) -> TrainPlan:
     """For traffic at that rate. A train is small beside the traffic since the last one, whatever its pace."""
     pace = min(MAX_PACE, PACE_FACTOR * max(rate, LIGHT_RATE))
     return TrainPlan(pace, min(MAX_TRAIN_BYTES, pace * TRAIN_S, sent_since_last * TRAIN_SHARE))
+
+
+def line_rate(burst: Load) -> float | None:
+    """The rate of the line that spread the burst out, or None if it kept up."""
+    return burst.rate if 0 < burst.rate * FASTER_FACTOR <= BURST.pace else None
+
+
+def no_faster(plan: TrainPlan, rate: float) -> TrainPlan:
+    return TrainPlan(min(plan.pace, rate), min(plan.size, rate * TRAIN_S))
+
+
+def with_excess(load: Load, line: float, sending: float) -> Load:
+    """A train that kept to the line's rate does not show what of the traffic the line would lose."""
+    return Load(load.rate, max(load.loss, 1 - line / max(line, sending)))
 
 
 def plan_return(rate: float, rate_when_left: float) -> TrainPlan:

@@ -147,6 +147,14 @@ class Requests:
         """Retried, but nobody waits for the answer."""
         self.call(peer, message, Ok, lambda result: None)
 
+    def update(self, peer: Peer, message: object, earlier: int | None, timeout: float) -> int:
+        """Like `tell`, for news that outdates the `earlier` one, whose repeats could arrive after it."""
+        if earlier is not None:
+            self._end(earlier)
+        request_id = self._next_id
+        self.call(peer, message, Ok, lambda result: None, timeout)
+        return request_id
+
     async def ask(
         self,
         peer: Peer,

@@ -52,6 +52,7 @@ class Steering:
         self.strained: Signal[Peer] = Signal()
         # UDP to or from the peer passes probes and loses data, so a TCP path is worth opening.
         self.needs_tcp = self._trials.needs_tcp
+        self.took_thin_relay = self._trials.took_thin_relay
         self._gauge.read.connect(self._on_readings)
         peers.talks.connect(self._on_talk)
         for ended in (peers.gone, peers.restarted):
@@ -163,18 +164,27 @@ class Steering:
             self._paths.relay_through(peer, peer.via, peer.relayed_round_trip, follow(facts_of(peer.via)))
 
     def _on_silence(self, peer: Peer) -> None:
-        if peer.path and peer.detoured and peer.silences >= len(peer.record.relays):
+        if peer.silences >= len(peer.record.relays):
+            self._end_detour(peer)
+
+    def _end_detour(self, peer: Peer) -> None:
+        if peer.path and peer.detoured:
             move = WayMove(
                 MoveCause.FAILOVER, "No relay answers.", WayFacts(WayKind.RELAY), facts_of(peer.path)
             )
             self._paths.select(peer, peer.path, move)
-            self._trials.announce(peer)
+            self._trials.announce(peer, self._course(peer))
 
     def _on_link_changed(self, relay: Peer, before: Path | None) -> None:
-        """A relay that is not the peer's home serves only while both ends are linked to it."""
+        """A relay that is not the peer's home serves only while both ends are linked to it.
+
+        A peer that is heard directly is never silent, so nothing else would end its detour.
+        """
         if relay.path is None and relay.record.supernode:
-            for peer in self._courses:
-                if peer.via == relay.id and relay.id not in peer.record.relays:
+            for peer in [each for each in self._courses if each.via == relay.id]:
+                if set(peer.record.relays) <= {relay.id}:
+                    self._end_detour(peer)
+                elif peer.detoured or relay.id not in peer.record.relays:
                     peer.try_next_home()
 
     def _note_relay(self, peer: Peer, before: Path | None, move: WayMove | None) -> None:

@@ -13,10 +13,9 @@ from overlay_agent.link.table import PeerTable
 from peers.bounded import put_newest
 from peers.round_trip import RoundTrip
 from peers.wire.codec import NodeId
-from peers.wire.general import Ok
 from peers.wire.link import DataLost, Moved
 from planner import ways
-from planner.ways import Load, MoveCause, WayFacts, WayKind, WayMove
+from planner.ways import Load, MoveCause, TrainPlan, WayFacts, WayKind, WayMove
 
 MAX_AVOIDED = 256
 # Where no way carries data, the links to relays need a moment to find their own way round.
@@ -38,6 +37,8 @@ class Trials:
         self._gauge = gauge
         self._avoided_until: dict[NodeId, float] = {}
         self.needs_tcp: Signal[Peer] = Signal()
+        # With the rate of its line.
+        self.took_thin_relay: Signal[NodeId, float] = Signal()
 
     def avoid(self, relay: NodeId, seconds: float) -> None:
         put_newest(self._avoided_until, relay, self._now() + seconds, MAX_AVOIDED)
@@ -89,7 +90,7 @@ class Trials:
         results: list[tuple[Route, WayFacts]] = []
         while way_in_use(peer) == current and (rival := untested()):
             course.tested.append(rival)
-            load = await self._gauge.load(peer, rival, plan.pace, plan.size)
+            load = await self._load_of_rival(peer, course, rival, plan)
             results.append((rival, facts_of(rival, load)))
             if ways.has_room(load, plan):
                 break
@@ -99,6 +100,19 @@ class Trials:
             # The limit is most likely this node's own line, which each trial fills for a moment.
             course.leaving.postpone(self._now())
         return black_hole
+
+    async def _load_of_rival(self, peer: Peer, course: Course, rival: Route, plan: TrainPlan) -> Load:
+        """A relay lives on someone else's line, so a burst first finds the pace that will not fill it."""
+        if not isinstance(rival, Path):
+            course.thin.pop(rival, None)
+            burst = await self._gauge.load(peer, rival, ways.BURST.pace, ways.BURST.size)
+            if not burst.rate:
+                return burst
+            if line := ways.line_rate(burst):
+                course.thin[rival], gentle = line, ways.no_faster(plan, line)
+                load = await self._gauge.load(peer, rival, gentle.pace, gentle.size)
+                return ways.with_excess(load, line, course.sending)
+        return await self._gauge.load(peer, rival, plan.pace, plan.size)
 
     async def try_returning(self, peer: Peer, course: Course) -> None:
         current = way_in_use(peer)
@@ -142,7 +156,7 @@ class Trials:
         if course.sending <= ways.LIGHT_RATE:
             return True
         plan = course.plan_trains(peer, course.sending)
-        return ways.has_room(await self._gauge.load(peer, relay, plan.pace, plan.size), plan)
+        return ways.has_room(await self._load_of_rival(peer, course, relay, plan), plan)
 
     def _move_to_best(
         self,
@@ -177,11 +191,13 @@ class Trials:
         if isinstance(taken, Path):
             self._paths.select(peer, taken, move)
         else:
+            if line := course.thin.pop(taken, None):
+                self.took_thin_relay.emit(taken, line)
             self._paths.relay_through(peer, taken, round_trip or peer.relayed_round_trip, move)
         if WayKind.RELAY in (move.left.kind, move.taken.kind):
-            self.announce(peer)
+            self.announce(peer, course)
         return True
 
-    def announce(self, peer: Peer) -> None:
+    def announce(self, peer: Peer, course: Course) -> None:
         news = Moved(peer.path_in_use is None, peer.detoured)
-        self._requests.call(peer, news, Ok, lambda result: None, ANNOUNCE_S)
+        course.announcement = self._requests.update(peer, news, course.announcement, ANNOUNCE_S)

@@ -9,7 +9,7 @@ from overlay_agent.link.peer import Peer
 from overlay_agent.link.table import PeerTable
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.own_record import OwnRecord
-from peers.bounded import put_newest
+from overlay_agent.overlay.relay_holds import RelayHolds, relayed_size
 from peers.fair_share import MIN_BURST_BYTES, FairShare
 from peers.packets import ENVELOPE, Frame
 from peers.record import Record
@@ -23,7 +23,6 @@ GRACE_S = 60.0
 DETOUR_HOPS = 4
 # Less than this is signalling and messages, which nobody need watch.
 DEMAND_BYTES = 16_384
-MAX_BUSY_RELAYS = 64
 # Room for any burst of a sender that keeps to its share, since a relay would drop parts of datagrams.
 RELAY_BURST_BYTES = 3 * MIN_BURST_BYTES
 
@@ -50,8 +49,7 @@ class Relay:
         # What each sender has asked this node to relay since `take_demand`, dropped or not.
         self._demand: dict[Peer, int] = {}
         self._demand_bytes = 0
-        # Supernodes that said they are busy: until when, and what may be sent through each.
-        self._busy: dict[NodeId, tuple[float, FairShare]] = {}
+        self.holds = RelayHolds(clock, counts)
         # The demand has passed `DEMAND_BYTES`. A listener must take it.
         self.in_demand: Signal[[]] = Signal()
         links.to_relay.connect(self.send)
@@ -69,15 +67,6 @@ class Relay:
         demand, self._demand, self._demand_bytes = self._demand, {}, 0
         return demand
 
-    def keep_to(self, relay: NodeId, bytes_per_s: float, seconds: float) -> None:
-        """The excess is dropped here, since at the relay it has already filled the line."""
-        share = self._busy[relay][1] if relay in self._busy else FairShare(bytes_per_s)
-        share.set_rate(bytes_per_s)
-        put_newest(self._busy, relay, (self._now() + seconds, share), MAX_BUSY_RELAYS)
-
-    def is_busy(self, relay: NodeId) -> bool:
-        return relay in self._busy and self._now() < self._busy[relay][0]
-
     def send(self, to: NodeId, home: NodeId, packets: list[bytes]) -> None:
         own_home = self._return_address(home)
         if home == self._own.id:
@@ -93,14 +82,12 @@ class Relay:
             homes = self._own.record.homes
             others = [each for each in self._supernodes.ids() if each not in homes] if homes else []
             hop = self._supernodes.nearest(home, others) or self._supernodes.nearest(home)
-        if hop and own_home:
+        if hop and own_home and (packets := self.holds.within_easing(home, to, packets)):
             self._pass(hop, to, ENVELOPE.pack(MAX_HOPS, to, home, own_home), packets)
 
     def _pass(self, hop: Peer, to: NodeId, envelope: bytes, packets: list[bytes]) -> None:
-        if self._busy and hop.id != to and self.is_busy(hop.id):
-            admitted = self._busy[hop.id][1].admit_many(to, packets, _size(packets), self._now())
-            self._counts["relay_held_back"] += len(packets) - len(admitted)
-            packets = admitted
+        if hop.id != to:
+            packets = self.holds.within_share(hop.id, to, packets)
         if packets:
             self._links.send_many(hop, Frame.ROUTED, packets, envelope)
 
@@ -141,12 +128,12 @@ class Relay:
         if hop is None or hop.path is None or not 0 < hops <= MAX_HOPS or now > self._serves_until:
             self._counts["relay_no_route"] += len(packets)
             return
-        size = _size(packets)
+        size = relayed_size(packets)
         self._note_demand(sender, size)
         admitted = self._share.admit_many(sender.id, packets, size, now)
         if admitted is not packets:
             self._counts["relay_over_cap"] += len(packets) - len(admitted)
-            size = _size(admitted)
+            size = relayed_size(admitted)
         self._counts["relayed_bytes"] += size
         self._pass(hop, to, bytes([hops - 1]) + envelope[1:], admitted)
 
@@ -155,7 +142,3 @@ class Relay:
         before, self._demand_bytes = self._demand_bytes, self._demand_bytes + size
         if before < DEMAND_BYTES <= self._demand_bytes:
             self.in_demand.emit()
-
-
-def _size(packets: list[bytes]) -> int:
-    return sum(map(len, packets)) + ENVELOPE.size * len(packets)

@@ -63,7 +63,9 @@ class HomeChoice:
         """What the link's own probes have shown, which costs no packet."""
         if (path := supernode.path) is None or (least := path.round_trip.least) is None:
             return None
-        return ServiceQuality(rtt_s=least, loss=path.loss, busy=self._overlay.relay.is_busy(supernode.id))
+        return ServiceQuality(
+            rtt_s=least, loss=path.loss, busy=self._overlay.relay.holds.is_busy(supernode.id)
+        )
 
     async def _replace(self, home: Peer, glance: ServiceQuality) -> bool:
         dialer, homes = self._overlay.dialer, [each.id for each in self._overlay.homes]

@@ -98,7 +98,7 @@ class RelayScout:
             each
             for each in self._book.ready(self._host.clock.now())
             if each.id not in (peer.id, in_use) and overlay.dialer.can_try(each)
-            if not overlay.relay.is_busy(each.id)
+            if not overlay.relay.holds.is_busy(each.id)
         ]
         return rng.sample(others, min(MEASURED, len(others)))
 

@@ -23,7 +23,7 @@ class Serving:
         settings: OverlaySettings,
     ) -> None:
         book = local.peer_cache.book
-        self._relay = overlay.relay
+        self._holds = overlay.relay.holds
         self._clients = overlay.clients
         self._steering = link.steering
         self._home_choice: HomeChoice | None = None
@@ -32,6 +32,7 @@ class Serving:
         self._scout = RelayScout(context, link, overlay, book, meter)
         if settings.measure_service:
             link.steering.strained.connect(self._scout.search)
+            link.steering.took_thin_relay.connect(self._holds.ease_into)
             self._home_choice = HomeChoice(context, overlay, book, meter)
         self.capacity.said_busy.connect(lambda: link.steering.avoid_relay(local.own.id, NOTICE_S))
         link.requests.serve(RelayBusy, self._on_busy)
@@ -44,8 +45,8 @@ class Serving:
     def _on_busy(self, supernode: Peer, notice: RelayBusy) -> None:
         """A supernode can hold back only what is sent through itself, which it could drop anyway."""
         if supernode.record.supernode:
-            seconds, news = min(notice.seconds, NOTICE_S), not self._relay.is_busy(supernode.id)
-            self._relay.keep_to(supernode.id, notice.bytes_per_s, seconds)
+            seconds, news = min(notice.seconds, NOTICE_S), not self._holds.is_busy(supernode.id)
+            self._holds.keep_to(supernode.id, notice.bytes_per_s, seconds)
             self._steering.avoid_relay(supernode.id, seconds)
             if news and self._home_choice:
                 self._scout.on_busy(supernode)

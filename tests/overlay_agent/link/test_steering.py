@@ -73,15 +73,20 @@ async def test_a_limit_that_all_ways_share_moves_nothing(autojump_clock, line, c
         assert moves(alice, bob) == []
 
 
-async def test_a_detour_ends_when_the_relay_dies(autojump_clock):
+@pytest.mark.parametrize("followed", [True, False])
+async def test_a_detour_ends_when_the_relay_dies(autojump_clock, followed):
     async with open_overlay() as overlay:
         alice, bob = await pair(overlay, direct=True)
         overlay.internet.impair(alice.machine, bob.machine, **THROTTLED)
         pour = Pour(alice, bob, 100_000)
         await overlay.until(lambda: is_relayed(alice, bob), 10)
+        if followed:
+            await overlay.until(lambda: is_relayed(bob, alice), 1)
+        assert is_relayed(bob, alice) == followed
         await overlay.members[0].kill()
         await trio.sleep(10)
         assert await pour.rate(10) > 15_000
+        assert not is_relayed(bob, alice)
 
 
 async def near_and_far(overlay, far_link):

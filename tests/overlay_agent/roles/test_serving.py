@@ -94,6 +94,22 @@ async def test_the_first_flood_fills_the_owners_line_for_little_more_than_a_seco
         assert 0 < sum(wait > 0.1 for wait in waits) <= 120
 
 
+@pytest.mark.parametrize("line", [THIN, evolve(THIN, downlink=50)], ids=["both-ways", "uplink"])
+async def test_a_pair_that_tests_and_takes_other_thin_relays_fills_none_of_their_lines(autojump_clock, line):
+    async with open_overlay() as overlay:
+        owners = [await hub(overlay, f"thin-{n}", line, "full-cone" if n else None) for n in range(4)]
+        alice, bob = await relayed_pair(overlay)
+        waits = {owner.id: [] for owner in owners}
+        watches = [watching(overlay, owner, waits[owner.id]) for owner in owners]
+        pair = alice.node.link.peers.get(bob.id)
+        (first,) = [owner for owner in owners if owner.id == pair.via]
+        first.node.serving.set_limits(OverlaySettings(relay_bytes_per_second=30_000))
+        await offer(overlay, alice, bob, mbit=12, seconds=15, each_step=lambda: [each() for each in watches])
+        del waits[first.id]
+        assert pair.via != first.id
+        assert 0.035 < max(map(max, waits.values())) < 0.12
+
+
 async def test_a_sender_that_was_held_back_hard_hears_when_there_is_room_again(autojump_clock):
     async with open_overlay() as overlay:
         capped = await hub(overlay, "capped", relay_bytes_per_second=16_000)
