@@ -16,8 +16,8 @@ from planner.role.fitness import OPEN_TYPES, Reachability, see_different_ports
 # After a NAT has lost its table, peers differ until each has been probed again.
 PORTS_SETTLE_S = 8.0
 
-# The address and the NAT's type, for which a trial holds.
-Conditions = tuple[Address | None, NatType]
+# What a trial holds for. With few helpers the type stays unknown, however the filter changes.
+Conditions = tuple[Address | None, NatType, Dependence]
 
 
 class Reach:
@@ -94,7 +94,8 @@ class Reach:
 
     @property
     def conditions(self) -> Conditions:
-        return self.address, self.nat
+        address = self.address
+        return address, self.nat, self._profile(address.family).filtering if address else Dependence.UNKNOWN
 
     @property
     def opened(self) -> bool | None:
