@@ -143,14 +143,15 @@ class Requests:
         """Sent once and never answered."""
         self._links.send(peer, Frame.NOTICE, encode(message), check=False)
 
-    def tell(self, peer: Peer, message: object) -> None:
-        """Retried, but nobody waits for the answer."""
-        self.call(peer, message, Ok, lambda result: None)
+    def tell(
+        self, peer: Peer, message: object, timeout: float = TIMEOUT_S, *, replaces: int | None = None
+    ) -> int:
+        """Retried, but nobody waits for the answer. Returns the request's id.
 
-    def update(self, peer: Peer, message: object, earlier: int | None, timeout: float) -> int:
-        """Like `tell`, for news that outdates the `earlier` one, whose repeats could arrive after it."""
-        if earlier is not None:
-            self._end(earlier)
+        `replaces` is the id of news that this outdates, whose repeats could otherwise arrive after it.
+        """
+        if replaces is not None:
+            self._end(replaces)
         request_id = self._next_id
         self.call(peer, message, Ok, lambda result: None, timeout)
         return request_id

@@ -200,4 +200,4 @@ class Trials:
 
     def announce(self, peer: Peer, course: Course) -> None:
         news = Moved(peer.path_in_use is None, peer.detoured)
-        course.announcement = self._requests.update(peer, news, course.announcement, ANNOUNCE_S)
+        course.announcement = self._requests.tell(peer, news, ANNOUNCE_S, replaces=course.announcement)

@@ -65,9 +65,9 @@ async def test_outdated_news_is_not_repeated_after_what_replaced_it(autojump_clo
         heard, requests = [], alice.node.link.requests
         bob.node.link.requests.serve(Moved, lambda sender, news: heard.append(news.relayed))
         heal = overlay.internet.partition([bob.machine])
-        earlier = requests.update(peer(alice, bob), Moved(True, True), None, 30)
+        earlier = requests.tell(peer(alice, bob), Moved(True, True), 30)
         await trio.sleep(0.1)
         heal()
-        requests.update(peer(alice, bob), Moved(False, False), earlier, 30)
+        requests.tell(peer(alice, bob), Moved(False, False), 30, replaces=earlier)
         await trio.sleep(30)
         assert heard == [False]
