@@ -7,6 +7,8 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
+from sims.lab import wait_until
+
 NULL = " is NoneType"
 SCENARIO = ("mobile", "--peers=14", "--duration=3m")
 # Their keys are data, such as the kinds of NAT that one run happened to draw.
@@ -48,14 +50,25 @@ class Fields(set):
         return value
 
 
+def wait_until_steady(version, state, role):
+    """A node joins before it knows its NAT or its role, and lists in its status fill or empty with both."""
+
+    def is_steady():
+        status = json.loads(version.run("status", *state, "--wait=1m", "--json"))
+        return status["role"] == role and status["nat"]["public_ips"]
+
+    wait_until(is_steady, 60, f"a {role} that knows its NAT")
+
+
 def of_nodes(version, folder, first_ip):
-    fields, (a, b) = Fields(version), (("--state", folder / name) for name in "ab")
+    fields, (a, b, c) = Fields(version), (("--state", folder / name) for name in "abc")
     with ExitStack() as stack:
         stack.enter_context(fields.running("run", *a, "--name=a", f"--listen={first_ip}1", "--expose=web=:9"))
         version.run("status", *a, "--wait=1m")
         join = version.run("ticket", *a).strip()
         stack.enter_context(fields.running("run", *b, "--name=b", f"--listen={first_ip}2", "--join", join))
-        fields.of("status", "status", *b, "--wait=1m")
+        wait_until_steady(version, b, "supernode")
+        fields.of("status", "status", *b)
         for command in (
             ("ticket",),
             ("send", "a", "hello"),
@@ -70,6 +83,9 @@ def of_nodes(version, folder, first_ip):
         fields.of("recv", "recv", *a, "--count=1")
         with fields.running("forward", *b, "--json", f"{first_ip}2:7008", "a:web") as forward:
             fields.of_first_line("forward", forward)
+        with fields.running("run", *c, "--name=c", f"--listen={first_ip}5", "--join", join, "--role=client"):
+            wait_until_steady(version, c, "client")
+            fields.of("status", "status", *c)
         for command in (("block", "a"), ("unblock", "a"), ("forget", "a"), ("change-secret",)):
             fields.of(command[0], *command, *b)
     return fields

@@ -44,6 +44,7 @@ def three(tmp_path_factory):
         bob = overlay.add("bob", env={"OVERLAY_AGENT_JOIN": ticket, "OVERLAY_AGENT_NAME": "not bob"})
         carol = overlay.add("carol", "--config", folder / "carol.toml", env={"OVERLAY_AGENT_ROLE": "client"})
         wait_until(lambda: len(carol.ask("status")["homes"]) == 2, TIMEOUT_S, "two homes")
+        wait_until(lambda: carol.ask("status")["nat"]["udp"], TIMEOUT_S, "the first test of the NAT")
         yield alice, bob, carol
         for node in overlay.nodes:
             assert "Traceback" not in node.output()
@@ -180,6 +181,7 @@ def test_stops_restarts_and_a_new_secret(tmp_path):
         bob = overlay.add("bob", "--join", old_ticket, "--role", "supernode")
         carol = overlay.add("carol", "--join", old_ticket, "--role", "client")
         wait_until(lambda: len(carol.ask("status")["homes"]) == 2, TIMEOUT_S, "two homes")
+        wait_until(lambda: carol.ask("status")["nat"]["udp"], TIMEOUT_S, "the first test of the NAT")
         before = carol.wait_joined()
         output(bob.cli("send", "carol", "kept"))
 
