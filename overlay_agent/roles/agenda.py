@@ -8,7 +8,7 @@ from overlay_agent.base.signals import Signal
 from overlay_agent.roles.polls import Polls
 from overlay_agent.roles.reach import Reach
 from planner.address import Address
-from planner.profile import NatType
+from planner.profile import Dependence
 from planner.role import Role, RoleEvidence, RoleSetting
 from planner.role.audit import is_low
 from planner.role.fitness import judge_trial, needs_trial
@@ -127,7 +127,9 @@ class Agenda:
         self._check_at = self._clock.now() + gap * self._rng.uniform(0.9, 1.1)
         await self._polls.spot_check(address)
         overdue = evidence.uptime_s - max(self._polls.stranger_at_s, self._filter_doubted_s) > NO_STRANGER_S
-        on_a_cone = evidence.nat is NatType.FULL_CONE and not evidence.reach.claimed
-        if overdue and on_a_cone and evidence.role is Role.SUPERNODE:
+        reach = evidence.reach
+        # Not by the NAT's type, which stays unknown in a small overlay.
+        unfiltered_nat = reach.translated and reach.filtering is Dependence.INDEPENDENT and not reach.claimed
+        if overdue and unfiltered_nat and evidence.role is Role.SUPERNODE:
             self._filter_doubted_s = evidence.uptime_s
             self.filter_in_doubt.emit()

@@ -31,6 +31,8 @@ class Pairing:
     partner: NodeId | None = None
     partner_main: Address | None = None
     partner_second: Address | None = None
+    # Where the helper sees the partner, which may answer nobody else there.
+    partner_seen: Address | None = None
 
 
 @wire("nat.ask-ports")

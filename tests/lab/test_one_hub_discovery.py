@@ -43,6 +43,21 @@ def test_one_hub_tells_all_that_it_can(lab, within, place, kinds):
         node.stop()
 
 
+def test_a_member_that_answers_no_stranger_still_shows_a_filter_by_address(lab):
+    ticket = start_hub(lab, HubPlace.ONE_PORT).node.ticket()
+    phone = LabNode(lab, lab.site("ps-random"), join=ticket, role="client")
+    wait_until(lambda: phone.status()["joined"], 30, "the partner to join")
+    for kind, filtering in (("restricted", AS), ("full-cone", CONE)):
+        node = LabNode(lab, lab.site(kind), join=ticket, role="client")
+
+        def filterings(node=node):
+            return profile_from_json(node.status()).possible_filterings
+
+        wait_until(lambda: len(filterings()) == 1, 30, f"the filtering of {kind}")
+        assert filterings() == (filtering,)
+        node.stop()
+
+
 def test_a_server_on_all_addresses_skips_dead_ones_and_takes_up_new_ones(lab):
     machine, client = lab.public_host(addresses=2), lab.site("port-restricted").host
     dead = ["link add dead type veth peer name other-end", "link set dead up"]

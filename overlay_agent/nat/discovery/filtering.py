@@ -14,6 +14,8 @@ from planner.silence import MAX_TRIES
 
 # Between copies of a request or a knock, so that one full queue does not take them all.
 COPY_SPACING_S = 0.02
+# The loss on a mute partner's line cannot be measured, so it must knock in vain at least this often.
+MUTE_PARTNER_TRIES, OPENING_COPIES = 12, 3
 TOO_LOSSY = "so many packets were lost that silence proves nothing"
 
 
@@ -33,11 +35,12 @@ class FilterTest:
         self._refused = Change.NONE
         self.tries = 0
 
-    async def listen(self) -> None:
+    async def listen(self, at_least: int = 0) -> None:
         """Asks for replies from elsewhere, as often as the loss seen so far demands."""
-        while (
-            self._can_ask() and (missing := (self._client.tries_for_silence() or MAX_TRIES) - self.tries) > 0
-        ):
+        while self._can_ask():
+            missing = max(at_least, self._client.tries_for_silence() or MAX_TRIES) - self.tries
+            if missing <= 0:
+                return
             self.tries += missing
             await (self._knock(missing) if self._server.pair else self._request_changes(missing))
 
@@ -49,6 +52,9 @@ class FilterTest:
         await self.listen()
         if not self._other_ip_arrived:
             self._check_replies()
+            mute = mapping.answered.keys().isdisjoint((server.other_ip, server.other_both))
+            if mute and server.partner_seen and self._other_port_arrived:
+                return await self._verdict_by_opening(server.partner_seen)
             await self._prove_silence(mapping)
             await self.listen()  # the proofs may have met more loss
             self._check_replies()
@@ -141,6 +147,28 @@ class FilterTest:
                 raise Inconclusive(f"{server} lacks CHANGE-REQUEST: it {probe.reply.complaint}")
             if server.primary in probe.sources or (probe.reply and change is Change.BOTH and not server.pair):
                 raise Inconclusive(f"{server} ignores CHANGE-REQUEST, and answers from its first address")
+
+    async def _verdict_by_opening(self, partner: Address) -> Dependence:
+        """Knocks that arrive only once the socket has sent to the partner show a filter by address."""
+        client, server, socket = self._client, self._server, self._greeting.socket
+        assert server.pair
+        await self.listen(at_least=MUTE_PARTNER_TRIES)
+        self._check_replies()
+        if self._other_ip_arrived:
+            return Dependence.INDEPENDENT
+        if client.tries_for_silence() is None:
+            raise Inconclusive(TOO_LOSSY)
+        opening = await client.begin(socket, partner)
+        for _ in range(OPENING_COPIES):
+            opening.send()
+        control = client.expect(socket, server.primary)
+        if await server.pair.knock(self._mapped, control.id, OPENING_COPIES, Change.IP) and not control.reply:
+            await control.wait(OPENING_COPIES * COPY_SPACING_S + client.timeout_for(server.primary.ip))
+        if self._other_ip_arrived:
+            raise Inconclusive(f"a knock from the partner of {server} came too late to show anything")
+        if all(source.ip != partner.ip for source in control.sources):
+            raise Inconclusive(f"the partner of {server} was never heard, so its silence proves nothing")
+        return Dependence.ADDRESS
 
     def _witness_of_other_ip(self, mapping: MappingTest) -> Transaction:
         server = self._server

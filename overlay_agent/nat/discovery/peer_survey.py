@@ -201,5 +201,6 @@ class PeerSurvey:
             other_ip=checked(pairing.partner_main, same_ip=False),
             other_both=checked(pairing.partner_second, same_ip=False),
             pair=_PeerPair(self._requests, helper, first, pairing.partner),
+            partner_seen=checked(pairing.partner_seen, same_ip=False),
             lacks="" if pairing.partner else NO_PARTNER,
         )

@@ -176,7 +176,8 @@ class DiscoveryResponder:
         offers = []
         for peer in candidates[:PARTNERS_ASKED]:
             if ports := await self.ports_of(peer, family):
-                offers.append(Pairing(second, peer.id, ports.main, ports.second))
+                path = main_path(peer, family)
+                offers.append(Pairing(second, peer.id, ports.main, ports.second, path and path.remote))
                 if ports.main:
                     break
         if not candidates:

@@ -37,6 +37,8 @@ class Server:
     other_ip: Address | None = None
     other_both: Address | None = None
     pair: HelperPair | None = None
+    # An address of the pair's partner that need not answer.
+    partner_seen: Address | None = None
     # Why there is no second address, as the end of a sentence about the server.
     lacks: str = ""
 

@@ -72,6 +72,18 @@ async def test_a_cone_that_starts_to_filter_by_address_steps_down_though_every_m
         await overlay.until(lambda: not cone.is_supernode, 120)
 
 
+async def test_such_a_cone_steps_down_beside_one_hub_and_members_that_answer_no_stranger(autojump_clock):
+    async with open_overlay() as overlay:
+        await overlay.add_supernodes(1)
+        await overlay.add("phone", "ps-random")
+        cone = await overlay.add("cone", nat_model("full-cone", lifetime_s=600))
+        await overlay.until(lambda: cone.is_supernode, 60)
+        await trio.sleep(400)
+        assert roles_of(cone) == ["candidate", "supernode"]
+        cone.machine.router.change(nat_model("restricted", lifetime_s=600))
+        await overlay.until(lambda: not cone.is_supernode, 120)
+
+
 async def test_an_unfiltered_symmetric_nat_is_not_promoted_while_its_mapping_is_unknown(autojump_clock):
     async with open_overlay() as overlay:
         await overlay.add_supernodes(1)

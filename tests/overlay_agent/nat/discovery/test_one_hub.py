@@ -100,6 +100,28 @@ async def test_a_counter_shows_whether_a_silent_members_address_gets_its_own_por
         assert verdict(profile_of(member)) == verdict(nat_model(nat).profile)
 
 
+@pytest.mark.parametrize(
+    ("nat", "knocks_arrive", "filterings"),
+    [
+        ("restricted", True, (AS,)),
+        ("full-cone", True, (CONE,)),
+        ("full-cone", False, (CONE, AS)),
+        # What it sends to the partner leaves from another port, and so opens nothing.
+        ("symmetric-e", True, (CONE, AS)),
+    ],
+)
+async def test_a_member_that_answers_no_stranger_still_shows_a_filter_by_address(
+    autojump_clock, nat, knocks_arrive, filterings
+):
+    async with open_overlay(1) as overlay:
+        hub_ip = (await add_hub(overlay)).machine.ip
+        await overlay.add("phone", "ps-random", **CLIENT)
+        overlay.internet.taps.append(lambda each: knocks_arrive or hub_ip in (each.source.ip, each.to.ip))
+        member = await overlay.add("member", nat, **CLIENT)
+        await trio.sleep(10)
+        assert possible(member)[1] == filterings
+
+
 async def test_a_peer_with_a_direct_path_is_a_second_observer_and_what_it_saw_is_kept(autojump_clock):
     async with open_overlay(1) as overlay:
         hub_ip = (await add_hub(overlay)).machine.ip
