@@ -25,11 +25,18 @@ DRAIN_S, LEAST_SHARE, MOST_SHARE = 1.5, 0.4, 0.85
 DEEPEST_CUT, BOLD_STEP = 8, 0.3
 LEAST_BYTES_PER_S = 4000
 FIRST_STEP, STEP_GROWTH, LARGEST_STEP = 0.03, 1.4, 1.0
+# Once a burst has shown a relayed way to be thin, any overshoot may be a third party's delay. So the steps
+# grow slowly, and stop while a queue is growing: while less than this share arrives.
+WARY_STEP_GROWTH, FILLING_BELOW = 1.05, 0.98
 # For each sample.
 RETURN_FACTOR, BEST_DECAY = 2.0, 0.98
 ALLOWED_QUEUE_S = 0.05
 # The path's own delay is the shortest in one to two such periods.
 BASE_PERIOD_S = 15.0
+# So many bytes within so many seconds are the start of a flood. They take 64 ms of a line of 2 Mbit/s.
+FLOOD_BYTES, FLOOD_S = 16_000, 0.06
+# A shorter queue behind them may be jitter.
+BURST_QUEUE_S = 0.015
 
 
 @frozen
@@ -41,6 +48,13 @@ class Receipt:
     sent_bytes: int
     received_at: float
     received_bytes: int
+
+
+@frozen
+class Burst:
+    size: int
+    began: float
+    ended: float
 
 
 @frozen
@@ -56,6 +70,7 @@ class DatagramRate:
         self.limit: float | None = None
         self._capacity = 0.0
         self._step = FIRST_STEP
+        self._wary = False
         # The most that arrived lately. After a passing overload the limit returns to it quickly.
         self._best = 0.0
         # What arrives of what is sent, on a path that loses much at any rate.
@@ -64,7 +79,7 @@ class DatagramRate:
         self._overload: _Overload | None = None
         self._sample_from: Receipt | None = None
         self._shortest_s = self._shortest_before_s = math.inf
-        self._period_ends = -math.inf
+        self._period_ends = self._judged_burst_at = -math.inf
 
     def add(self, receipt: Receipt, now: float) -> None:
         # The clocks differ, so only its changes mean anything. A round trip would count the way back too.
@@ -74,11 +89,12 @@ class DatagramRate:
             self._period_ends = now + BASE_PERIOD_S
         self._shortest_s = min(self._shortest_s, delay_s)
         first = self._sample_from
-        if first is None or (self._overload and first.sent_at < self._overload.at):
+        # A sample must not reach back to before the limit was cut.
+        if first is None or first.sent_at < (self._overload.at if self._overload else self._judged_burst_at):
             self._sample_from = receipt
             return
         sending_s, receiving_s = receipt.sent_at - first.sent_at, receipt.received_at - first.received_at
-        queue_s = delay_s - min(self._shortest_s, self._shortest_before_s)
+        queue_s = self._queue_s(receipt)
         long_enough = sending_s >= SAMPLE_S or (queue_s >= LONG_QUEUE_S and sending_s > 0)
         count = receipt.sent_datagrams - first.sent_datagrams
         sent, received = receipt.sent_bytes - first.sent_bytes, receipt.received_bytes - first.received_bytes
@@ -89,6 +105,20 @@ class DatagramRate:
         # Otherwise the peer has restarted, or makes its figures up.
         if sent > 0 and received >= 0 and 0 < receiving_s < math.inf:
             self._judge(now, sent / sending_s, received / receiving_s, queue_s)
+
+    def judge_burst(self, burst: Burst, after: Receipt | None, now: float) -> None:
+        """The queue that one burst has left shows the line's rate.
+
+        `after` has been added. It is None if no receipt came, as when the burst overflowed the queue.
+        """
+        queue_s = self._queue_s(after) if after else now - burst.ended
+        if queue_s > BURST_QUEUE_S:
+            self._capacity = burst.size / (burst.ended - burst.began + queue_s)
+            self._drain(queue_s)
+            self._judged_burst_at, self._wary = now, after is not None
+
+    def _queue_s(self, receipt: Receipt) -> float:
+        return receipt.received_at - receipt.sent_at - min(self._shortest_s, self._shortest_before_s)
 
     def _judge(self, now: float, sent_per_s: float, received_per_s: float, queue_s: float) -> None:
         share = received_per_s / sent_per_s
@@ -109,17 +139,18 @@ class DatagramRate:
             self._drain(queue_s)
         elif self.limit > 2 * sent_per_s:
             self.limit = None
-        else:
+        elif not (self._wary and queue_s > BURST_QUEUE_S and share < FILLING_BELOW * self._usual_share):
             known = min(RETURN_FACTOR * self.limit, MOST_SHARE * self._best)
             self.limit = max(self.limit * (1 + self._step), MOST_SHARE * self._capacity, known)
-            self._step = min(self._step * STEP_GROWTH, LARGEST_STEP)
+            self._step = min(self._step * (WARY_STEP_GROWTH if self._wary else STEP_GROWTH), LARGEST_STEP)
 
     def _cut(self, overload: _Overload, received_per_s: float, queue_s: float) -> None:
         self._best *= MOST_SHARE
         before, self._overload = self._overload, overload
         slower = before is not None and overload.sent_per_s < 0.9 * before.sent_per_s
-        if before and slower and before.share > 0.3 and abs(overload.share - before.share) < 0.1:
-            # Sending less lost the same share, so the loss is not ours to cure.
+        alike = before is not None and before.share > 0.3 and abs(overload.share - before.share) < 0.1
+        if slower and alike and queue_s <= ALLOWED_QUEUE_S:
+            # Sending less lost the same share, and no queue did it, so the loss is not ours to cure.
             self._usual_share, self.limit, self._overload = overload.share, None, None
         else:
             self._capacity = max(received_per_s / self._usual_share, overload.sent_per_s / DEEPEST_CUT)

@@ -28,9 +28,6 @@ HEADROOM = 1.2
 MIN_BYTES_PER_S = 16_000.0
 # Senders that keep to a limit use a little less than all of it.
 BINDING_SHARE = 0.7
-# Traffic that moves to a thin relay starts at this share of the measured rate, and gains the second share
-# each second. That is slow enough for the relay to see its queue begin, and say so.
-EASING_START, EASING_GROWTH, EASING_S = 0.75, 0.08, 10.0
 # The end of a month's budget is spread over the rest of the month, so that members can still punch.
 RESERVE_SHARE = 0.05
 
@@ -83,10 +80,6 @@ def adjust(limit: LineLimit, carried: float, delay_s: float, lag_ticks: int) -> 
 
 def is_binding(allowed: float, carried: float) -> bool:
     return carried >= BINDING_SHARE * allowed
-
-
-def eased_rate(measured: float, elapsed_s: float) -> float:
-    return max(MIN_BYTES_PER_S, measured * (EASING_START + EASING_GROWTH * elapsed_s))
 
 
 def fair_share(allowed: float, rates: Sequence[float]) -> float:

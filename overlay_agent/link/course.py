@@ -28,8 +28,6 @@ class Course:
     prompted: bool = False
     tested: list[Route] = Factory(list)
     offers: dict[NodeId, None] = Factory(dict)
-    # The relays whose last test showed the rate of their line.
-    thin: dict[NodeId, float] = Factory(dict)
     # The relay that the log last named.
     relay: NodeId | None = None
     # The request that tells the other end of the last move.
@@ -44,7 +42,6 @@ class Course:
 
     def note_limit(self, load: Load, now: float, prompted: bool) -> None:
         self.limit, self.limited_at, self.prompted, self.tested = load, now, prompted, []
-        self.thin = {}
 
     def look(self, peer: Peer, now: float) -> None:
         if (seconds := now - self.looked_at) >= 0.9:

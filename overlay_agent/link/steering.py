@@ -13,7 +13,7 @@ from overlay_agent.link.course import FRESH_S, Course, facts_of, kind_in_use, wa
 from overlay_agent.link.gauge import Gauge
 from overlay_agent.link.links import Links
 from overlay_agent.link.paths import Paths
-from overlay_agent.link.peer import Path, Peer
+from overlay_agent.link.peer import NEVER, Path, Peer
 from overlay_agent.link.requests import Requests
 from overlay_agent.link.table import PeerTable
 from overlay_agent.link.trials import Trials
@@ -48,11 +48,12 @@ class Steering:
         self._trials = Trials(context.host.clock, own_id, peers, paths, requests, self._gauge)
         self._courses: dict[Peer, Course] = {}
         self._on_trial: set[Peer] = set()
+        # How many trials may be filling this node's line, and when the last of them ended.
+        self._filling, self._filled_at = 0, NEVER
         # The way in use limits an application's traffic, so more relays are worth finding.
         self.strained: Signal[Peer] = Signal()
         # UDP to or from the peer passes probes and loses data, so a TCP path is worth opening.
         self.needs_tcp = self._trials.needs_tcp
-        self.took_thin_relay = self._trials.took_thin_relay
         self._gauge.read.connect(self._on_readings)
         peers.talks.connect(self._on_talk)
         for ended in (peers.gone, peers.restarted):
@@ -92,16 +93,21 @@ class Steering:
         return True
 
     async def _run(self, peer: Peer, course: Course, trial: _Trial) -> None:
+        # Where the way in use is only full, the trains may well overflow this node's own line.
+        fills = self._now() - course.limited_at < FRESH_S and course.limit.loss < ways.LOSSY
+        self._filling += fills
         try:
             await trial(peer, course)
         finally:
             self._on_trial.remove(peer)
             course.trial_ended_at = self._now()
+            if fills:
+                self._filling, self._filled_at = self._filling - 1, self._now()
 
     def _on_readings(self, peer: Peer, readings: Sequence[Reading]) -> None:
         course, now = self._course(peer), self._now()
         # Traffic yields to a trial's trains, so readings from that time make the way look worse than it is.
-        since = course.trial_ended_at
+        since = max(course.trial_ended_at, now if self._filling else self._filled_at)
         if peer.path_in_use:
             # A busy relay's line is the known limit of its links, and a train would only fill it again.
             since = max(since, *map(self._trials.avoided_until, (peer.id, self._own_id)))

@@ -37,8 +37,6 @@ class Trials:
         self._gauge = gauge
         self._avoided_until: dict[NodeId, float] = {}
         self.needs_tcp: Signal[Peer] = Signal()
-        # With the rate of its line.
-        self.took_thin_relay: Signal[NodeId, float] = Signal()
 
     def avoid(self, relay: NodeId, seconds: float) -> None:
         put_newest(self._avoided_until, relay, self._now() + seconds, MAX_AVOIDED)
@@ -78,7 +76,10 @@ class Trials:
         if current is None or not (lossy_udp or untested()):
             return False
         plan = course.plan_trains(peer, limit.rate)
-        tested = await self._gauge.load(peer, current, plan.pace, plan.size)
+        # On a thin relay a train would come on top of the traffic, which has shown what the way carries.
+        burst = None if course.prompted else await self._burst(peer, current)
+        thin = burst and ways.line_rate(burst)
+        tested = limit if thin else await self._gauge.load(peer, current, plan.pace, plan.size)
         if ways.has_room(tested, plan):
             course.limited_at = NEVER
             return False
@@ -101,15 +102,18 @@ class Trials:
             course.leaving.postpone(self._now())
         return black_hole
 
-    async def _load_of_rival(self, peer: Peer, course: Course, rival: Route, plan: TrainPlan) -> Load:
+    async def _burst(self, peer: Peer, route: Route) -> Load | None:
         """A relay lives on someone else's line, so a burst first finds the pace that will not fill it."""
-        if not isinstance(rival, Path):
-            course.thin.pop(rival, None)
-            burst = await self._gauge.load(peer, rival, ways.BURST.pace, ways.BURST.size)
+        if isinstance(route, Path):
+            return None
+        return await self._gauge.load(peer, route, ways.BURST.pace, ways.BURST.size)
+
+    async def _load_of_rival(self, peer: Peer, course: Course, rival: Route, plan: TrainPlan) -> Load:
+        if burst := await self._burst(peer, rival):
             if not burst.rate:
                 return burst
             if line := ways.line_rate(burst):
-                course.thin[rival], gentle = line, ways.no_faster(plan, line)
+                gentle = ways.no_faster(plan, line)
                 load = await self._gauge.load(peer, rival, gentle.pace, gentle.size)
                 return ways.with_excess(load, line, course.sending)
         return await self._gauge.load(peer, rival, plan.pace, plan.size)
@@ -191,8 +195,6 @@ class Trials:
         if isinstance(taken, Path):
             self._paths.select(peer, taken, move)
         else:
-            if line := course.thin.pop(taken, None):
-                self.took_thin_relay.emit(taken, line)
             self._paths.relay_through(peer, taken, round_trip or peer.relayed_round_trip, move)
         if WayKind.RELAY in (move.left.kind, move.taken.kind):
             self.announce(peer, course)

@@ -82,7 +82,7 @@ class Relay:
             homes = self._own.record.homes
             others = [each for each in self._supernodes.ids() if each not in homes] if homes else []
             hop = self._supernodes.nearest(home, others) or self._supernodes.nearest(home)
-        if hop and own_home and (packets := self.holds.within_easing(home, to, packets)):
+        if hop and own_home:
             self._pass(hop, to, ENVELOPE.pack(MAX_HOPS, to, home, own_home), packets)
 
     def _pass(self, hop: Peer, to: NodeId, envelope: bytes, packets: list[bytes]) -> None:

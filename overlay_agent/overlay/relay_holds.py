@@ -10,7 +10,6 @@ from peers.bounded import put_newest
 from peers.fair_share import FairShare
 from peers.packets import ENVELOPE
 from peers.wire.codec import NodeId
-from planner.relay_limit import EASING_S, eased_rate
 
 MAX_RELAYS = 64
 
@@ -21,37 +20,19 @@ class RelayHolds:
         self._counts = counts
         # Supernodes that said they are busy, and until when.
         self._busy: dict[NodeId, tuple[float, FairShare]] = {}
-        # Thin relays that traffic has just moved to: when, and the rate that a test measured.
-        self._easing: dict[NodeId, tuple[float, float, FairShare]] = {}
 
     def keep_to(self, relay: NodeId, bytes_per_s: float, seconds: float) -> None:
-        self._easing.pop(relay, None)
         share = self._busy[relay][1] if relay in self._busy else FairShare(bytes_per_s)
         share.set_rate(bytes_per_s)
         put_newest(self._busy, relay, (self._now() + seconds, share), MAX_RELAYS)
-
-    def ease_into(self, relay: NodeId, measured: float) -> None:
-        """Until the relay names a share itself, or has had the time to."""
-        put_newest(self._easing, relay, (self._now(), measured, FairShare(measured)), MAX_RELAYS)
 
     def is_busy(self, relay: NodeId) -> bool:
         return relay in self._busy and self._now() < self._busy[relay][0]
 
     def within_share(self, hop: NodeId, to: NodeId, packets: list[bytes]) -> list[bytes]:
-        return self._admit(self._busy[hop][1], to, packets) if self.is_busy(hop) else packets
-
-    def within_easing(self, relay: NodeId, to: NodeId, packets: list[bytes]) -> list[bytes]:
-        if relay not in self._easing:
+        if not self.is_busy(hop):
             return packets
-        began, measured, share = self._easing[relay]
-        if (elapsed := self._now() - began) > EASING_S:
-            del self._easing[relay]
-            return packets
-        share.set_rate(eased_rate(measured, elapsed))
-        return self._admit(share, to, packets)
-
-    def _admit(self, share: FairShare, to: NodeId, packets: list[bytes]) -> list[bytes]:
-        admitted = share.admit_many(to, packets, relayed_size(packets), self._now())
+        admitted = self._busy[hop][1].admit_many(to, packets, relayed_size(packets), self._now())
         self._counts["relay_held_back"] += len(packets) - len(admitted)
         return admitted
 

@@ -32,7 +32,6 @@ class Serving:
         self._scout = RelayScout(context, link, overlay, book, meter)
         if settings.measure_service:
             link.steering.strained.connect(self._scout.search)
-            link.steering.took_thin_relay.connect(self._holds.ease_into)
             self._home_choice = HomeChoice(context, overlay, book, meter)
         self.capacity.said_busy.connect(lambda: link.steering.avoid_relay(local.own.id, NOTICE_S))
         link.requests.serve(RelayBusy, self._on_busy)

@@ -3,7 +3,6 @@
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import NamedTuple
 
 import trio
@@ -81,21 +80,15 @@ class Datagrams:
                 del self._flows[key]
 
     def _send(self, peer_id: bytes, payload: bytes) -> None:
-        if not (self._policers.get(peer_id) or self._add_policer(peer_id)).send(payload):
-            self._counts["datagrams_over_rate"] += 1
-            self._transport.held_back(peer_id)
+        (self._policers.get(peer_id) or self._add_policer(peer_id)).send(payload)
 
     def _add_policer(self, peer_id: bytes) -> Policer:
-        self._policers[peer_id] = Policer(self._clock.now, partial(self._transport.send_datagram, peer_id))
+        self._policers[peer_id] = Policer(self._clock, self._transport, peer_id, self._counts)
         return self._policers[peer_id]
 
     def forget(self, peer: Named) -> None:
         """Its session has ended."""
         self._policers.pop(peer.id, None)
-
-    def way_changed(self, peer: Named, *_: object) -> None:
-        if policer := self._policers.get(peer.id):
-            policer.forget_limit()
 
     def receive(self, peer: Named, payload: bytes, direct: bool = True) -> None:
         """Parses outside bytes."""

@@ -6,12 +6,15 @@ from overlay_agent.apps.streams.datagrams import Datagrams
 from overlay_agent.apps.streams.service import Streams
 from overlay_agent.apps.streams.settings import StreamSettings
 from overlay_agent.base.context import NodeContext
+from overlay_agent.link.course import way_in_use
 from overlay_agent.link.layer import LinkLayer
 from peers.packets import Frame
-from peers.round_trip import RoundTrip
+from peers.round_trip import Deadline, RoundTrip
 from peers.wire.codec import NodeId
 
 _STREAM, _DATAGRAM = Frame.STREAM, Frame.DATAGRAM
+# The floor is what the start of a flood takes at 0.4 Mbit/s.
+BEHIND_A_BURST = Deadline(floor_s=0.35, timeouts=1)
 
 
 class LinkTransport:
@@ -42,6 +45,16 @@ class LinkTransport:
         peer = self._peers.get(NodeId(peer_id))
         return peer.round_trip if peer else RoundTrip()
 
+    def way(self, peer_id: bytes) -> object:
+        peer = self._peers.get(NodeId(peer_id))
+        return way_in_use(peer) if peer else None
+
+    def relayed_receipt_timeout(self, peer_id: bytes) -> float | None:
+        peer = self._peers.get(NodeId(peer_id))
+        if peer is None or peer.path_in_use or not peer.revision:
+            return None
+        return peer.round_trip.allow(BEHIND_A_BURST)
+
     def held_back(self, peer_id: bytes) -> None:
         if peer := self._peers.get(NodeId(peer_id)):
             peer.meter.held_back()
@@ -57,6 +70,5 @@ def streams_over_links(
     link.links.on_frame(_DATAGRAM, datagrams.receive)
     link.peers.restarted.connect(streams.peer_restarted)
     link.peers.restarted.connect(datagrams.forget)
-    link.paths.moved.connect(datagrams.way_changed)
     link.peers.gone.connect(datagrams.forget)
     return streams

@@ -15,5 +15,11 @@ class Transport(Protocol):
 
     def round_trip(self, peer_id: bytes) -> RoundTrip: ...
 
+    def way(self, peer_id: bytes) -> object:
+        """Stands for the path or relay in use, and only changes with it."""
+
+    def relayed_receipt_timeout(self, peer_id: bytes) -> float | None:
+        """None if the way is direct, or the peer too old to send receipts."""
+
     def held_back(self, peer_id: bytes) -> None:
         """There is more for this peer than the way takes, so a better way would be worth having."""

@@ -176,8 +176,8 @@ class DiscoveryResponder:
         offers = []
         for peer in candidates[:PARTNERS_ASKED]:
             if ports := await self.ports_of(peer, family):
-                path = main_path(peer, family)
-                offers.append(Pairing(second, peer.id, ports.main, ports.second, path and path.remote))
+                seen = path.remote if (path := main_path(peer, family)) else None
+                offers.append(Pairing(second, peer.id, ports.main, ports.second, seen))
                 if ports.main:
                     break
         if not candidates:

@@ -85,13 +85,50 @@ async def test_a_supernode_keeps_its_owners_line_usable_and_says_that_it_is_busy
 
 
 @pytest.mark.parametrize("line", [THIN, evolve(THIN, downlink=50)], ids=["both-ways", "uplink"])
-async def test_the_first_flood_fills_the_owners_line_for_little_more_than_a_second(autojump_clock, line):
+async def test_the_first_flood_leaves_the_owners_line_usable_too(autojump_clock, line):
     async with open_overlay() as overlay:
         thin = await hub(overlay, "thin", line)
         alice, bob = await relayed_pair(overlay)
         waits = []
-        await offer(overlay, alice, bob, mbit=12, seconds=5, each_step=watching(overlay, thin, waits))
-        assert 0 < sum(wait > 0.1 for wait in waits) <= 120
+        rates = await offer(overlay, alice, bob, mbit=12, seconds=5, each_step=watching(overlay, thin, waits))
+        assert max(waits) < 0.1
+        assert min(rates) > 1
+
+
+async def test_a_flood_that_fails_over_to_an_untested_thin_relay_starts_afresh(autojump_clock):
+    async with open_overlay() as overlay:
+        first = await hub(overlay, "first")
+        alice, bob = await relayed_pair(overlay)
+        thin = await hub(overlay, "thin", THIN)
+        await overlay.until(lambda: thin.id in alice.state.homes and thin.id in bob.state.homes)
+        assert alice.node.link.peers.get(bob.id).via == first.id
+        overlay.internet.scheduler.after(2, setattr, first.machine, "online", False)
+        waits = []
+        rates = await offer(
+            overlay, alice, bob, mbit=12, seconds=16, each_step=watching(overlay, thin, waits)
+        )
+        assert max(waits) < 0.1
+        assert rates[-1] > 1
+
+
+async def test_the_start_of_a_flood_through_a_wide_relay_loses_nothing(autojump_clock):
+    async with open_overlay() as overlay:
+        await hub(overlay, "wide", Link(latency_s=0.05, uplink=100, downlink=100))
+        alice, bob = await relayed_pair(overlay)
+        rates = await offer(overlay, alice, bob, mbit=12, seconds=2)
+        assert not alice.node.counts["datagrams_over_rate"]
+        assert rates[1] > 11.8
+
+
+async def test_a_single_burst_through_a_thin_relay_arrives_whole_and_in_order(autojump_clock):
+    async with open_overlay() as overlay:
+        await hub(overlay, "thin", THIN)
+        alice, bob = await relayed_pair(overlay)
+        frame = [bytes([number]) * 1200 for number in range(35)]
+        for data in frame:
+            alice.node.streams.datagrams.send(bob.node, data)
+        with trio.fail_after(2):
+            assert [(await bob.node.streams.datagrams.next())[1] for _ in frame] == frame
 
 
 @pytest.mark.parametrize("line", [THIN, evolve(THIN, downlink=50)], ids=["both-ways", "uplink"])

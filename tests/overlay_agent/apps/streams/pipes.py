@@ -61,6 +61,12 @@ class End:
     def round_trip(self, peer_id):
         return RoundTrip()
 
+    def way(self, peer_id):
+        return None
+
+    def relayed_receipt_timeout(self, peer_id):
+        return None
+
     def held_back(self, peer_id):
         pass
 

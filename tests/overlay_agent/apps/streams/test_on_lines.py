@@ -67,6 +67,15 @@ async def test_datagrams_at_four_times_the_lines_rate_lose_only_their_excess(up,
         assert await pair.datagram_mbit(*ends, 1, 1) == 1
 
 
+@pytest.mark.parametrize("seed", [1, 6, 9])
+async def test_a_trial_on_a_full_line_starts_none_on_the_link_to_the_hub(seed, autojump_clock):
+    async with on_a_line(line(0.04, 0.5, queue_s=0.2), seed=seed) as pair:
+        blamed = []
+        pair.alice.node.link.steering.needs_tcp.connect(lambda peer: blamed.append(peer.name))
+        await pair.datagram_mbit(pair.alice, pair.bob, 2, 20)
+        assert "hub" not in blamed
+
+
 async def test_datagrams_within_the_rate_of_a_lossy_line_are_all_sent(autojump_clock):
     async with on_a_line(line(0.04, 5, loss=0.05)) as pair:
         assert await pair.datagram_mbit(pair.alice, pair.bob, 1, 10) > 0.9
