@@ -80,7 +80,7 @@ class OverlayLayer:
         self.dialer = dialer = Dialer(clock, link, peer_cache, self.tcp.dial, own)
         self.homes = Homes(host, own, peers, paths, supernodes, book, dialer, requests, router, recorder)
         self.neighbours = Neighbours(
-            host, own, paths, supernodes, book, dialer, requests, router, self.clients.note_load
+            host, own, peers, paths, supernodes, book, dialer, requests, router, self.clients.note_load
         )
         self.connector = Connector(
             clock, local, link, router, dialer, self.directory, self.reflexive, recorder, settings

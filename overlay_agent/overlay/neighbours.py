@@ -8,6 +8,7 @@ from overlay_agent.base.signals import Coalescer, Signal
 from overlay_agent.link.paths import Paths
 from overlay_agent.link.peer import Hold, Peer
 from overlay_agent.link.requests import Requests
+from overlay_agent.link.table import PeerTable
 from overlay_agent.overlay.dialer import Dialer
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
@@ -22,6 +23,7 @@ FIRST_REFRESH_S = 2.0
 MAX_REFRESH_S = 90.0
 # One that has lost its last neighbour may be a part of a split overlay, so for a while it looks this often.
 ALONE_REFRESH_S, EAGER_S = 10.0, 300.0
+MEMBERS_ASKED = 2
 # Losing this share of the neighbours within the time is a disaster or a partition, not churn.
 MASS_LOSS_SHARE = 0.2
 MASS_LOSS_S = 20.0
@@ -32,6 +34,7 @@ class Neighbours:
         self,
         host: Host,
         own: OwnRecord,
+        peers: PeerTable,
         paths: Paths,
         supernodes: LinkedSupernodes,
         book: ContactBook,
@@ -42,6 +45,7 @@ class Neighbours:
     ) -> None:
         self._host = host
         self._own = own
+        self._peers = peers
         self._paths = paths
         self._supernodes = supernodes
         self._book = book
@@ -83,12 +87,29 @@ class Neighbours:
         self._interval = min(MAX_REFRESH_S, 2 * self._interval)
         self._rounds += 1
         own = self._own.id
-        if self._rounds % 2 or not self._supernodes:
+        if not self._supernodes:
+            self._ask_members()
+        elif self._rounds % 2:
             self._survey(own)
         else:
             nearest = min(bucket(own, each) for each in self._supernodes.ids())
             flip = 1 << self._host.rng.randrange(nearest - 1, 8 * ID_BYTES)
             self._survey(NodeId((int.from_bytes(own) ^ flip).to_bytes(ID_BYTES)))
+
+    def _ask_members(self) -> None:
+        """A client may still be linked to a supernode whose address this one has lost."""
+
+        def learn(found: object) -> None:
+            if isinstance(found, Surveyed):
+                for contact in found.contacts:
+                    self._book.hear_of(contact)
+                self.tend()
+
+        own = self._own.id
+        knowing = [peer for peer in self._peers if peer.linked and {*peer.record.homes} - {own}]
+        for peer in self._host.rng.sample(knowing, min(MEMBERS_ASKED, len(knowing))):
+            self._requests.call(peer, Survey(peer.id, contacts=BUCKET_SIZE), Surveyed, learn)
+        self.tend()
 
     def _survey(self, key: NodeId) -> None:
         def learn(found: Surveyed | None) -> None:

@@ -204,6 +204,22 @@ async def test_the_last_supernode_stays_and_says_why_until_another_comes(autojum
         await overlay.until(lambda: founder.role is Role.CLIENT and founder.joined, 120)
 
 
+async def test_a_supernode_that_seems_to_be_the_last_hears_of_another_from_its_clients(autojump_clock):
+    async with open_overlay() as overlay:
+        hub = await overlay.add("hub")
+        clients = [await overlay.add(f"client-{n}", "full-cone", role=RoleSetting.CLIENT) for n in range(2)]
+        cone, moving = await overlay.add("cone", "full-cone"), await overlay.add("moving", "full-cone")
+        await overlay.until(lambda: cone.is_supernode and moving.is_supernode)
+        await hub.stop()
+        await overlay.until(lambda: all({*each.state.homes} == {cone.id, moving.id} for each in clients))
+        # The one no longer knows where the other is, and the other cannot get in to tell it.
+        cone.machine.router.adjust(drops_strangers=1.0)
+        moving.machine.router.renumber()
+        await overlay.until(lambda: not cone.node.overlay.supernodes, 60)
+        await overlay.until(lambda: cone.role is Role.CLIENT, 120)
+        assert moving.is_supernode
+
+
 def shun(victim, members):
     ips = {each.machine.router.ip if each.machine.router else each.machine.ip for each in members}
     victim.machine.router.adjust(shunned=frozenset(ips))
