@@ -15,12 +15,14 @@ from peers.round_trip import RoundTrip
 from peers.wire.codec import NodeId
 from peers.wire.link import DataLost, Moved
 from planner import ways
+from planner.relay_limit import FILLING_S, TICK_S
 from planner.ways import Load, MoveCause, TrainPlan, WayFacts, WayKind, WayMove
 
 MAX_AVOIDED = 256
 # Where no way carries data, the links to relays need a moment to find their own way round.
 BLACK_HOLE_TRIES, BLACK_HOLE_PAUSE_S = 4, 1.5
 RTT_SAMPLES = 2
+BUSY_NOTICE_S = 4 * TICK_S
 # An end that never hears of a return would stay on the relay.
 ANNOUNCE_S = 30.0
 
@@ -76,10 +78,8 @@ class Trials:
         if current is None or not (lossy_udp or untested()):
             return False
         plan = course.plan_trains(peer, limit.rate)
-        # On a thin relay a train would come on top of the traffic, which has shown what the way carries.
-        burst = None if course.prompted else await self._burst(peer, current)
-        thin = burst and ways.line_rate(burst)
-        tested = limit if thin else await self._gauge.load(peer, current, plan.pace, plan.size)
+        known = not course.prompted and await self._is_full_relay(peer, current)
+        tested = limit if known else await self._gauge.load(peer, current, plan.pace, plan.size)
         if ways.has_room(tested, plan):
             course.limited_at = NEVER
             return False
@@ -91,7 +91,7 @@ class Trials:
         results: list[tuple[Route, WayFacts]] = []
         while way_in_use(peer) == current and (rival := untested()):
             course.tested.append(rival)
-            load = await self._load_of_rival(peer, course, rival, plan)
+            load = await self._load_of_rival(peer, course, rival, plan, facts)
             results.append((rival, facts_of(rival, load)))
             if ways.has_room(load, plan):
                 break
@@ -108,11 +108,28 @@ class Trials:
             return None
         return await self._gauge.load(peer, route, ways.BURST.pace, ways.BURST.size)
 
-    async def _load_of_rival(self, peer: Peer, course: Course, rival: Route, plan: TrainPlan) -> Load:
+    async def _is_full_relay(self, peer: Peer, route: Route) -> bool:
+        """There a train would come on top of the traffic, which has shown what the way carries."""
+        if isinstance(route, Path):
+            return False
+        round_trip = peer.relayed_round_trip
+        if (round_trip.latest or 0.0) - (round_trip.least or 0.0) > FILLING_S:
+            # Even a burst would add to that queue. If it is the relay's, the relay will soon say so.
+            await trio.sleep(BUSY_NOTICE_S)
+        if self._now() < self.avoided_until(route):
+            return True
+        return bool((burst := await self._burst(peer, route)) and ways.line_rate(burst))
+
+    async def _load_of_rival(
+        self, peer: Peer, course: Course, rival: Route, plan: TrainPlan, to_beat: WayFacts | None = None
+    ) -> Load:
         if burst := await self._burst(peer, rival):
             if not burst.rate:
                 return burst
             if line := ways.line_rate(burst):
+                at_best = ways.with_excess(Load(line, 0.0), line, course.sending)
+                if to_beat and not ways.choose_way(to_beat, facts_of(rival, at_best)):
+                    return at_best
                 gentle = ways.no_faster(plan, line)
                 load = await self._gauge.load(peer, rival, gentle.pace, gentle.size)
                 return ways.with_excess(load, line, course.sending)

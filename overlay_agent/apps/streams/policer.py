@@ -19,6 +19,8 @@ OVERHEAD_BYTES = DATA_OVERHEAD + 29
 BURST_S = 0.05
 # Seconds with nothing to send, after which a limit says nothing about the way.
 STALE_S = 10.0
+# Seconds in which the queue that a limited flood keeps up has gone.
+DRAINING_S = 0.08
 
 
 class Policer:
@@ -35,19 +37,31 @@ class Policer:
         self._rate = DatagramRate()
         self._gate: FloodGate | None = FloodGate(clock)
         self._sent_count = self._sent_bytes = self._received_bytes = 0
-        self._free_at = self._marked_at = -math.inf
+        self._free_at = self._marked_at = self._drained_at = -math.inf
 
     def send(self, payload: bytes) -> None:
-        way = self._transport.way(self._peer_id)
-        if way != self._way or (self._rate.limit and self._now() - self._marked_at > STALE_S):
-            self._way, self._rate, self._marked_at = way, DatagramRate(), -math.inf
-            self._replace_gate(FloodGate(self._clock))
+        self._follow_the_way()
         gate = self._gate
+        if gate and self._now() < self._drained_at:
+            self._drop()
+            return
         if not (gate.hold(payload) if gate and gate.burst else self._send_within_limit(payload)):
-            self._counts["datagrams_over_rate"] += 1
-            self._transport.held_back(self._peer_id)
+            self._drop()
         if gate and (burst := gate.count(len(payload) + OVERHEAD_BYTES)) and not gate.burst:
             self._close_gate(gate, burst)
+
+    def _follow_the_way(self) -> None:
+        way, limited = self._transport.way(self._peer_id), self._rate.limit is not None
+        if way != self._way or (limited and self._now() - self._marked_at > STALE_S):
+            if limited or (self._gate and self._gate.still_flooded):
+                # The new way may share a line with the old, whose queue would add to the next burst's.
+                self._drained_at = max(self._free_at, self._marked_at) + DRAINING_S
+            self._way, self._rate, self._marked_at = way, DatagramRate(), -math.inf
+            self._replace_gate(FloodGate(self._clock))
+
+    def _drop(self) -> None:
+        self._counts["datagrams_over_rate"] += 1
+        self._transport.held_back(self._peer_id)
 
     def _send_within_limit(self, payload: bytes) -> bool:
         size = len(payload) + OVERHEAD_BYTES

@@ -144,7 +144,7 @@ async def test_a_pair_that_tests_and_takes_other_thin_relays_fills_none_of_their
         await offer(overlay, alice, bob, mbit=12, seconds=15, each_step=lambda: [each() for each in watches])
         del waits[first.id]
         assert pair.via != first.id
-        assert 0.035 < max(map(max, waits.values())) < 0.12
+        assert 0.035 < max(map(max, waits.values())) < 0.1
 
 
 async def test_a_sender_that_was_held_back_hard_hears_when_there_is_room_again(autojump_clock):
