@@ -43,7 +43,12 @@ def test_a_relayed_pair_leaves_a_thin_supernode_for_a_fast_one(lab):
     sender, receiver = relays.new_pair()
     thin_only = relays.flood(sender, receiver, mbit=4, seconds=6)
     assert 0 < sum(thin_only.mbit) < 2 * 6
-    assert relays.supernodes[0].status()["role_evidence"]["line_bytes_per_s"]
+
+    def finds_its_line():
+        relays.flood(sender, receiver, mbit=4, seconds=3)
+        return relays.supernodes[0].status()["role_evidence"]["line_bytes_per_s"]
+
+    wait_until(finds_its_line, 60, "the thin supernode to notice that its line fills")
     fast = relays.add_fast()
     wait_until(
         lambda: relays.flood(sender, receiver, mbit=4, seconds=6).mbit[-1] > 3, 60, "the fast relay's rate"
