@@ -5,10 +5,8 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from overlay_agent.base.sockets import DatagramHandler, Sent, UdpSocket
-from peers.bounded import Recent
+from overlay_agent.link.contacts import Contacts
 from planner.address import Address
-
-MAX_CONTACTS = 50_000
 
 H = TypeVar("H")
 
@@ -29,7 +27,7 @@ class _Handler(Generic[H]):
 
 
 class MainSocket:
-    """A UdpSocket that remembers where it sent: a packet through a hole that we opened proves nothing.
+    """A UdpSocket that remembers where it sent.
 
     The socket inside can be swapped while paths and services keep this one, so `local` may change.
     """
@@ -45,12 +43,12 @@ class MainSocket:
         self._last: Address | None = None
         self._handlers: dict[str, Any] = {}
         self.local = socket.local
-        self.contacted: Recent[Address, None] = Recent(MAX_CONTACTS)
+        self.contacted = Contacts()
 
     def send(self, data: bytes, to: Address, *, ttl: int | None = None, df: bool = False) -> Sent:
         if to is not self._last:
             self._last = to
-            self.contacted[to] = None
+            self.contacted.add(to)
         sent = self._socket.send(data, to, ttl=ttl, df=df)
         if sent is Sent.LOST:
             self._counts["send_failed"] += 1
@@ -59,7 +57,7 @@ class MainSocket:
     def send_many(self, datagrams: list[bytes], to: Address) -> Sent:
         if to is not self._last:
             self._last = to
-            self.contacted[to] = None
+            self.contacted.add(to)
         sent = self._socket.send_many(datagrams, to)
         if sent is Sent.LOST:
             self._counts["send_failed"] += 1

@@ -84,9 +84,7 @@ class DialBacks:
         if expected and not expected.arrived.is_set() and source.family == expected.family:
             contacted = self._sockets.main[source.family].contacted
             if source not in contacted:
-                expected.outcome = DialResult(
-                    True, source.ip, all(each.ip != source.ip for each in contacted)
-                )
+                expected.outcome = DialResult(True, source.ip, not contacted.has_ip(source.ip))
             expected.arrived.set()
 
     def _on_request(self, request: DialBack, respond: Respond) -> None:

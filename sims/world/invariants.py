@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from overlay_agent.link.main_socket import MAX_CONTACTS
 from sims.network import Machine
 from sims.overlay import Overlay, SimulatedPeer
 from sims.world.state_size import table_sizes
@@ -15,8 +14,6 @@ LASTING_UNFIT_S = 180.0
 UNFIT_SHARE = 0.6
 # No table of a node may hold more than this much, plus this much for each peer and each message of its own.
 TABLE_BASE, TABLE_PER_PEER, TABLE_PER_MESSAGE = 256, 16, 2
-# It also lists each port that a punch has tried, for up to twenty minutes.
-OWN_BOUNDS = {"MainSocket.contacted": 2 * MAX_CONTACTS}
 
 
 class Invariants:
@@ -71,7 +68,7 @@ class Invariants:
             found += [
                 f"{member.name} holds {size:,} entries in {table}, over its bound."
                 for table, size in table_sizes(member.node).items()
-                if size > OWN_BOUNDS.get(table, bound)
+                if size > bound
             ]
         return found
 
