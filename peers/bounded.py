@@ -1,7 +1,8 @@
 """Small containers and meters that cannot grow without limit."""
 
 from collections.abc import Iterator
-from typing import Generic, TypeVar
+from sys import getsizeof
+from typing import Any, Generic, TypeVar
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -15,6 +16,15 @@ def put_newest(table: dict[K, V], key: K, value: V, limit: int) -> None:
     table[key] = value
     if len(table) > limit:
         del table[next(iter(table))]
+
+
+def release_spare_room(*tables: dict[Any, Any]) -> None:
+    """A dict keeps the room of its largest size, which a port search makes a hundred times the usual."""
+    for table in tables:
+        if getsizeof(table) > 1000 + 400 * len(table):
+            entries = list(table.items())
+            table.clear()
+            table.update(entries)
 
 
 class Recent(Generic[K, V]):

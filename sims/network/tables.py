@@ -1,7 +1,9 @@
 """A router's state for one protocol and family: mappings, flows and the filter."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from enum import StrEnum
+from itertools import count
 from math import inf
 from random import Random
 from zlib import crc32
@@ -20,7 +22,13 @@ STUN_COOKIE = b"\x21\x12\xa4\x42"
 # An enum's members are slow to look up.
 _BY_ADDRESS = Dependence.ADDRESS
 
-Ends = tuple[Address, Address]
+# Two addresses as one number. A port search leaves hundreds of flows, and tuples would double their size.
+Ends = int
+_IP_NUMBERS: defaultdict[str, int] = defaultdict(count().__next__)
+
+
+def _ends(near: Address, far: Address) -> Ends:
+    return (_IP_NUMBERS[near[0]] << 32 | _IP_NUMBERS[far[0]]) << 32 | near[1] << 16 | far[1]
 
 
 class Drop(StrEnum):
@@ -83,9 +91,9 @@ class Firewall:
         """The source as the outside sees it, or None if the packet is dropped."""
         if now >= self._sweep_at:
             self._sweep(now)
-        flow = self._flows.get(ends := (source, to))
+        flow = self._flows.get(ends := _ends(source, to))
         if flow is None or flow.expires <= now:
-            flow = self._open(ends, now)
+            flow = self._open(source, to, ends, now)
             if flow is None:
                 return None
             binding = flow.binding
@@ -102,9 +110,9 @@ class Firewall:
 
     def inbound(self, source: Address, to: Address, data: bytes, now: float) -> Address | None:
         """The destination as the inside sees it, or None if the packet is dropped."""
-        flow = self._flows.get((self._inner_of(to), source))
+        flow = self._flows.get(_ends(self._inner_of(to), source))
         if flow is None or flow.binding.public != to:
-            flow = self._strays.get((to, source))
+            flow = self._strays.get(_ends(to, source)) if self._strays else None
         if flow is None or flow.expires <= now:
             return self._unsolicited(source, to, data, now)
         binding = flow.binding
@@ -119,7 +127,7 @@ class Firewall:
     def live_flows(self, now: float) -> int:
         return sum(flow.expires > now for flow in self._flows.values())
 
-    def _open(self, ends: Ends, now: float) -> NatFlow | None:
+    def _open(self, source: Address, to: Address, ends: Ends, now: float) -> NatFlow | None:
         model = self.model
         if not model.udp:
             self.last_drop = Drop.UDP_BLOCKED
@@ -129,13 +137,13 @@ class Firewall:
             self._sweep_at = min(self._sweep_at, now + 1)
             self.last_drop = Drop.TABLE_FULL
             return None
-        binding = self._binding_for(ends, now)
+        binding = self._binding_for(source, to, ends, now)
         if binding is None:
             self.last_drop = Drop.NO_PORT
             return None
-        return self._add_flow(binding, ends, now)
+        return self._add_flow(binding, to, ends, now)
 
-    def _add_flow(self, binding: Binding, ends: Ends, now: float) -> NatFlow:
+    def _add_flow(self, binding: Binding, remote: Address, ends: Ends, now: float) -> NatFlow:
         flow = self._flows[ends] = NatFlow(binding, self.model, now)
         self.flows_made += 1
         self.peak_flows = max(self.peak_flows, len(self._flows))
@@ -144,8 +152,7 @@ class Firewall:
     def _inner_of(self, public: Address) -> Address:
         return public
 
-    def _binding_for(self, ends: Ends, now: float) -> Binding | None:
-        source = ends[0]
+    def _binding_for(self, source: Address, to: Address, ends: Ends, now: float) -> Binding | None:
         return self._bindings.setdefault(source, Binding(source, source))
 
     def _unsolicited(self, source: Address, to: Address, data: bytes, now: float) -> Address | None:
@@ -215,15 +222,14 @@ class Translator(Firewall):
         binding = self._by_port.get(public[1])
         return binding.inner if binding else public
 
-    def _binding_for(self, ends: Ends, now: float) -> Binding | None:
-        source, to = ends
+    def _binding_for(self, source: Address, to: Address, ends: Ends, now: float) -> Binding | None:
         key: object = source
         if self.model.mapping is not Dependence.INDEPENDENT:
             key = (source, to.ip) if self.model.mapping is Dependence.ADDRESS else ends
         binding = self._bindings.get(key)
         if binding is None or binding.expires <= now:
             binding = self._bind(source, now, may_preserve=True)
-        if binding is not None and self._taken.get((binding.public, to), -inf) > now:
+        if binding is not None and self._taken.get(_ends(binding.public, to), -inf) > now:
             # As in Linux, later flows of this socket follow the new port, and older ones keep theirs.
             binding = self._bind(source, now, may_preserve=False)
         if binding is None:
@@ -235,10 +241,10 @@ class Translator(Firewall):
         binding.expires = now + self.model.lifetime_s
         return Binding(source, Address(self._rng.choice(self._ips[: self.model.pool]), binding.public.port))
 
-    def _add_flow(self, binding: Binding, ends: Ends, now: float) -> NatFlow:
-        flow = super()._add_flow(binding, ends, now)
+    def _add_flow(self, binding: Binding, remote: Address, ends: Ends, now: float) -> NatFlow:
+        flow = super()._add_flow(binding, remote, ends, now)
         if self.model.balances:
-            self._strays[binding.public, ends[1]] = flow
+            self._strays[_ends(binding.public, remote)] = flow
         return flow
 
     def _bind(self, source: Address, now: float, *, may_preserve: bool) -> Binding | None:
@@ -269,9 +275,9 @@ class Translator(Firewall):
                 self.last_drop = Drop.TABLE_FULL if full else Drop.FILTER
                 return None
             # The answers must leave from the forwarded port, however this NAT maps otherwise.
-            if displaced := self._flows.get((inner, source)):
-                self._strays[displaced.binding.public, source] = displaced
-            self._strays[to, source] = self._add_flow(Binding(inner, to), (inner, source), now)
+            if displaced := self._flows.get(ends := _ends(inner, source)):
+                self._strays[_ends(displaced.binding.public, source)] = displaced
+            self._strays[_ends(to, source)] = self._add_flow(Binding(inner, to), source, ends, now)
             return inner
         binding = self._by_port.get(to.port)
         if binding and (binding.public != to or binding.expires <= now):
@@ -279,7 +285,7 @@ class Translator(Firewall):
         self.last_drop = Drop.FILTER if binding else Drop.NO_MAPPING
         inner = self._filter(binding, source, data, now)
         if inner is None and self.model.tracks_unsolicited and len(self._taken) < self.model.max_flows:
-            self._taken[to, source] = now + self.model.lifetime_s
+            self._taken[_ends(to, source)] = now + self.model.lifetime_s
         return inner
 
     def _sweep(self, now: float) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from overlay_agent.base.sockets import MAX_ASKERS, BatchHandler, DatagramHandler, Sent
-from peers.bounded import put_newest
+from peers.bounded import put_newest, release_spare_room
 from planner.address import Address
 from sims.network.lines import ETHERNET_MTU
 from sims.network.station import LOOPBACK, SocketOwner, is_loopback
@@ -108,6 +108,7 @@ class VirtualSocket:
             del self._process.open[self]
             for address in self._addresses:
                 del self.machine.sockets[address]
+            release_spare_room(self._process.open, self.machine.sockets)
             # Handlers refer back to their socket, and a search opens hundreds.
             self.on_datagram, self.on_batch = _ignore, None
             self.on_too_big = self.on_unreachable = None

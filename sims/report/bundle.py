@@ -4,6 +4,7 @@ import base64
 import hashlib
 import html
 import json
+import re
 from collections.abc import Sequence
 from importlib import metadata, resources
 from pathlib import Path
@@ -15,18 +16,25 @@ _ASSETS = resources.files("sims.report") / "assets"
 
 def write_page(path: Path, *, title: str, body: str, scripts: Sequence[str], data: Any) -> None:
     """`body` and `scripts` name assets. All other text reaches the page as data, never as markup."""
-    code = [_plotly(), "\n".join(_asset(name) for name in ("page.js", *scripts))]
-    page = Template(_asset("frame.html")).substitute(
+    code = [_plotly().encode(), "\n".join(_asset(name) for name in ("page.js", *scripts)).encode()]
+    # Written in pieces, since each copy of a large page takes tens of megabytes.
+    head, between, tail = re.split(r"\$data|\$scripts", _asset("frame.html"))
+    head = Template(head).substitute(
         title=html.escape(title),
         # Should some text ever be taken for markup, the browser will neither run nor fetch anything.
         allowed_scripts=" ".join(f"'sha256-{_sha256(each)}'" for each in code),
         style=_asset("page.css"),
         body=_asset(body),
         licence=html.escape(_plotly_licence()),
-        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
-        scripts="\n".join(f"<script>{each}</script>" for each in code),
     )
-    path.write_bytes(page.encode(errors="replace"))
+    with path.open("wb") as file:
+        file.write(head.encode(errors="replace"))
+        for piece in json.JSONEncoder(separators=(",", ":"), allow_nan=False).iterencode(data):
+            file.write(piece.replace("<", "\\u003c").encode())
+        file.write(between.encode())
+        for each in code:
+            file.writelines((b"<script>", each, b"</script>\n"))
+        file.write(tail.encode())
 
 
 def _asset(name: str) -> str:
@@ -45,5 +53,5 @@ def _plotly_licence() -> str:
     return licences[0].read_text() if licences else "Copyright Plotly, Inc. MIT licence."
 
 
-def _sha256(code: str) -> str:
-    return base64.b64encode(hashlib.sha256(code.encode()).digest()).decode()
+def _sha256(code: bytes) -> str:
+    return base64.b64encode(hashlib.sha256(code).digest()).decode()

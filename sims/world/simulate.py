@@ -76,7 +76,7 @@ def simulate(
     job = _Job(scenario, progress, *_named(role_policy), None if trace is None else _traced(scenario, trace))
     if out is None:
         return run_virtual(_run, job, None, seed=scenario.seed)[0]
-    with claim(out):
+    with claim(out), rare_collections():
         try:
             # An interrupted run must not leave its log beside an earlier run's results.
             for name in (SUMMARY, REPORT, TRACE, PCAP):

@@ -8,6 +8,7 @@ from overlay_agent.base.host import Host
 from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.link.peer import Carrier
 from overlay_agent.nat.traversal.budget import SetbackError
+from peers.bounded import release_spare_room
 from planner.address import Address, Family
 from planner.traversal.plan import Finding
 
@@ -52,3 +53,4 @@ class SocketPool:
         for socket in list(sockets):
             self._open.pop(socket, None)
             socket.close()
+        release_spare_room(self._open)
