@@ -27,7 +27,7 @@ LEAST_BYTES_PER_S = 4000
 FIRST_STEP, STEP_GROWTH, LARGEST_STEP = 0.03, 1.4, 1.0
 # Once a burst has shown a relayed way to be thin, any overshoot may be a third party's delay. So the steps
 # grow slowly, and stop while a queue is growing: while less than this share arrives.
-WARY_STEP_GROWTH, FILLING_BELOW = 1.05, 0.98
+WARY_FIRST_STEP, WARY_STEP_GROWTH, FILLING_BELOW = 0.02, 1.05, 0.98
 # For each sample.
 RETURN_FACTOR, BEST_DECAY = 2.0, 0.98
 ALLOWED_QUEUE_S = 0.05
@@ -71,6 +71,7 @@ class DatagramRate:
         self._capacity = 0.0
         self._step = FIRST_STEP
         self._wary = False
+        self._burst_rate: float | None = None
         # The most that arrived lately. After a passing overload the limit returns to it quickly.
         self._best = 0.0
         # What arrives of what is sent, on a path that loses much at any rate.
@@ -106,16 +107,21 @@ class DatagramRate:
         if sent > 0 and received >= 0 and 0 < receiving_s < math.inf:
             self._judge(now, sent / sending_s, received / receiving_s, queue_s)
 
-    def judge_burst(self, burst: Burst, after: Receipt | None, now: float) -> None:
-        """The queue that one burst has left shows the line's rate.
+    def judge_burst(self, burst: Burst, after: Receipt | None, now: float) -> bool:
+        """The queue that a burst has left shows the line's rate. False if it takes another burst to tell.
 
         `after` has been added. It is None if no receipt came, as when the burst overflowed the queue.
         """
         queue_s = self._queue_s(after) if after else now - burst.ended
-        if queue_s > BURST_QUEUE_S:
-            self._capacity = burst.size / (burst.ended - burst.began + queue_s)
-            self._drain(queue_s)
-            self._judged_burst_at, self._wary = now, after is not None
+        if queue_s <= BURST_QUEUE_S:
+            return True
+        before, self._burst_rate = self._burst_rate, burst.size / (burst.ended - burst.began + queue_s)
+        if before is None:
+            return False  # Once may be jitter or loss, and a wrong limit would cut an ordinary call.
+        self._capacity = max(before, self._burst_rate)
+        self._judged_burst_at, self._wary = now, after is not None
+        self._drain(queue_s)
+        return True
 
     def _queue_s(self, receipt: Receipt) -> float:
         return receipt.received_at - receipt.sent_at - min(self._shortest_s, self._shortest_before_s)
@@ -160,4 +166,5 @@ class DatagramRate:
 
     def _drain(self, queue_s: float) -> None:
         share = min(max(1 - queue_s / DRAIN_S, LEAST_SHARE), MOST_SHARE)
-        self.limit, self._step = max(share * self._capacity, LEAST_BYTES_PER_S), FIRST_STEP
+        self.limit = max(share * self._capacity, LEAST_BYTES_PER_S)
+        self._step = WARY_FIRST_STEP if self._wary else FIRST_STEP

@@ -21,6 +21,8 @@ BURST_S = 0.05
 STALE_S = 10.0
 # Seconds in which the queue that a limited flood keeps up has gone.
 DRAINING_S = 0.08
+# The first receipt counts, so each further mark makes it less likely that loss or jitter decides.
+MARKS_AFTER_A_BURST = 3
 
 
 class Policer:
@@ -87,16 +89,16 @@ class Policer:
     def _close_gate(self, gate: FloodGate, burst: Burst) -> None:
         if timeout_s := self._transport.relayed_receipt_timeout(self._peer_id):
             gate.close(burst, timeout_s, partial(self._judge_burst, gate, None))
-            # Twice, since silence is taken for a very thin line.
-            self._mark()
-            self._mark()
+            for _ in range(MARKS_AFTER_A_BURST):
+                self._mark()
         else:
             self._gate = None
 
     def _judge_burst(self, gate: FloodGate, after: Receipt | None) -> None:
-        if gate.burst and gate.still_flooded:
-            self._rate.judge_burst(gate.burst, after, self._now())
-        self._replace_gate(None)
+        burst = gate.burst if gate.still_flooded else None
+        settled = burst is None or self._rate.judge_burst(burst, after, self._now())
+        # What was held makes the next burst.
+        self._replace_gate(None if settled else FloodGate(self._clock))
 
     def _replace_gate(self, successor: FloodGate | None) -> None:
         gate, self._gate = self._gate, successor

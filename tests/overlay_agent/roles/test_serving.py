@@ -120,6 +120,15 @@ async def test_the_start_of_a_flood_through_a_wide_relay_loses_nothing(autojump_
         assert rates[1] > 11.8
 
 
+@pytest.mark.parametrize("seed", range(6))
+async def test_jitter_on_a_wide_relay_is_not_taken_for_a_thin_line_that_cuts_a_call(autojump_clock, seed):
+    async with open_overlay(seed) as overlay:
+        await hub(overlay, "wide", Link(latency_s=0.03, reordering=0.3, reorder_s=0.03))
+        alice, bob = await relayed_pair(overlay)
+        await offer(overlay, alice, bob, mbit=2.2, seconds=2)
+        assert not alice.node.counts["datagrams_over_rate"]
+
+
 async def test_a_single_burst_through_a_thin_relay_arrives_whole_and_in_order(autojump_clock):
     async with open_overlay() as overlay:
         await hub(overlay, "thin", THIN)
