@@ -8,7 +8,6 @@ from overlay_agent.base.signals import Signal
 from overlay_agent.roles.polls import Polls
 from overlay_agent.roles.reach import Reach
 from planner.address import Address
-from planner.profile import Dependence
 from planner.role import Role, RoleEvidence, RoleSetting
 from planner.role.audit import is_low
 from planner.role.fitness import judge_trial, needs_trial
@@ -38,7 +37,7 @@ class Agenda:
         self.measuring = False
         # The last trial of a mapped port that was logged. A new verdict on the NAT repeats the trial.
         self._logged_trial: tuple[Address, bool] | None = None
-        self._filter_doubted_s = 0
+        self._filter_doubted_s = -math.inf
         # Only known hosts vote, and a filter by address would let those in too.
         self.filter_in_doubt: Signal[[]] = Signal()
 
@@ -61,6 +60,7 @@ class Agenda:
         times = (self._trial_time(evidence), self._audit_time(evidence), self._check_time(evidence, now))
         for due, measure in zip(times, (self._try_port, self._audit, self._spot_check), strict=True):
             if due <= now:
+                self._doubt_the_filter(evidence)
                 self.measuring = True
                 try:
                     await measure(address, evidence)
@@ -126,10 +126,15 @@ class Agenda:
         gap = evidence.roles.window_s / CHECKS_PER_WINDOW
         self._check_at = self._clock.now() + gap * self._rng.uniform(0.9, 1.1)
         await self._polls.spot_check(address)
-        overdue = evidence.uptime_s - max(self._polls.stranger_at_s, self._filter_doubted_s) > NO_STRANGER_S
+
+    def _doubt_the_filter(self, evidence: RoleEvidence) -> None:
+        """A failure may be the first sign of a filter, and the audit that it starts can take minutes."""
+        vouched_s = -math.inf if self._doubted else self._polls.stranger_at_s
+        overdue = evidence.uptime_s - max(vouched_s, self._filter_doubted_s) > NO_STRANGER_S
         reach = evidence.reach
         # Not by the NAT's type, which stays unknown in a small overlay.
-        unfiltered_nat = reach.translated and reach.filtering is Dependence.INDEPENDENT and not reach.claimed
-        if overdue and unfiltered_nat and evidence.role is Role.SUPERNODE:
+        rests_on_no_filter = reach.translated and not reach.filtering_depends and not reach.claimed
+        on_merit = evidence.role is Role.SUPERNODE and evidence.setting is RoleSetting.AUTO
+        if overdue and rests_on_no_filter and on_merit:
             self._filter_doubted_s = evidence.uptime_s
             self.filter_in_doubt.emit()

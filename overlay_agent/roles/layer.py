@@ -94,7 +94,7 @@ class RoleLayer:
         overlay.reflexive.updated.connect(roles.review)
         overlay.homes.stranded.connect(roles.on_stranded)
         overlay.supernodes.added.connect(roles.on_new_supernode)
-        agenda.filter_in_doubt.connect(lambda: discovery.retest("no stranger has called lately"))
+        agenda.filter_in_doubt.connect(lambda: discovery.retest("strangers may no longer get through"))
         reach.ports_in_doubt.connect(lambda: discovery.retest("peers see it at different ports"))
         roles.failed.connect(lambda: discovery.retest("direct attempts stopped arriving"))
 
