@@ -24,7 +24,8 @@ TCP_TIMEOUT_S = 4.0
 # A handshake costs both ends a key exchange, so the likeliest addresses get this long to answer alone.
 UDP_HEAD_START = Deadline(0.3, 0.25)
 TCP_HEAD_START = Deadline(1.2, 1)
-# After this many failures TCP is tried although UDP seems to work. After more, the other is simply gone.
+# After this many failures TCP is tried although UDP seems to work. After more, the other is most likely
+# gone, and only a node with no other way in goes on trying.
 FAILURES_FOR_TCP = range(2, 6)
 
 
@@ -64,9 +65,9 @@ class Dialer:
     def _needs_tcp(self, contact: Contact) -> bool:
         """Over IPv6 a neighbour looks like anyone else, so UDP may only seem to work."""
         entry = self._book.get(contact.id)
-        if entry and entry.failures in FAILURES_FOR_TCP:
+        if entry and entry.failures >= FAILURES_FOR_TCP.start:
             has_way_in = any(peer.record.supernode and peer.on_udp and peer.linked for peer in self._peers)
-            if self._own.is_supernode or not has_way_in:
+            if not has_way_in or (self._own.is_supernode and entry.failures in FAILURES_FOR_TCP):
                 return True
         return not self.udp_works
 
@@ -75,7 +76,10 @@ class Dialer:
         return [each for each in dict.fromkeys((*contact.udp, *near)) if self._sockets.towards(each)]
 
     def _tcp_candidates(self, contact: Contact) -> list[Address]:
-        return [each for each in contact.tcp if self._sockets.may_connect(each)]
+        """A partner is remembered by its last path alone, and the book may know more."""
+        entry = self._book.get(contact.id)
+        doors = contact.tcp or (entry.contact.tcp if entry else ())
+        return [each for each in doors if self._sockets.may_connect(each)]
 
     def can_try(self, contact: Contact) -> bool:
         return bool(self.udp_candidates(contact) or self._tcp_candidates(contact))

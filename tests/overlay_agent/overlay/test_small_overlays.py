@@ -232,3 +232,34 @@ async def test_over_a_round_trip_of_3_s_members_join_and_talk_through_the_relay(
             await seconds_to_deliver(overlay, *pair)
         await trio.sleep(120)
         assert [outcomes(each, Kind.HOME).count("lost") for each in members] == [0, 0]
+
+
+@pytest.mark.parametrize("down_s", [0, 120])
+async def test_members_that_still_reach_each_other_follow_their_hub_to_tcp(autojump_clock, down_s):
+    async with open_overlay() as overlay:
+        hub = await add_hub(overlay)
+        members = [await add_member(overlay, name, "port-restricted") for name in ("one", "other")]
+        await go_direct(overlay, *members)
+        await go_direct(overlay, members[0], hub)
+        hub.machine.router.adjust(udp=False)
+        if down_s:
+            await hub.kill()
+            await trio.sleep(down_s)
+            await hub.start()
+        await seconds_to_deliver(overlay, members[0], hub, 45)
+        await overlay.until(
+            lambda: all(each.state.homes and path_between(each, hub).tcp for each in members), 45
+        )
+        assert members[0].is_direct_to(members[1])
+
+
+async def test_a_supernode_that_talks_to_another_follows_it_to_tcp(autojump_clock):
+    async with open_overlay() as overlay:
+        hub = await add_hub(overlay)
+        talker, _ = await overlay.add_supernodes(2)
+        await go_direct(overlay, talker, hub)
+        hub.machine.router.adjust(udp=False)
+        await hub.kill()
+        await hub.start()
+        await seconds_to_deliver(overlay, talker, hub, 45)
+        await overlay.until(lambda: (path := path_between(talker, hub)) and path.tcp, 45)
