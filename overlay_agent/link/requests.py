@@ -37,6 +37,8 @@ RETRY_BACKOFF = 1.5
 STEADY_RETRY_S = 1.5
 # While the pieces of a large request or reply go on arriving, its time does not run out, up to this.
 MAX_TRANSFER_S = 600.0
+# The same for a patient request, while the path to the peer goes on answering probes.
+MAX_PATIENCE_S = 45.0
 REPLY_MEMORY_S = 15.0
 MAX_REPLIES = 8192
 MAX_CALLS = 8192
@@ -68,7 +70,6 @@ class TimedReply(Generic[R]):
 @define
 class _Call:
     peer: Peer
-    payload: bytes
     reply_type: type
     done: Callable[[TimedReply[Any] | OverlayError], object]
     started: float
@@ -76,6 +77,8 @@ class _Call:
     linked: bool = False
     # It is answered at once, so its time is a round trip.
     prompt: bool = False
+    patient: bool = False
+    payload: bytes = b""
     copies: int = 0
     # Set if it goes in pieces.
     transfer: Transfer | None = None
@@ -162,13 +165,17 @@ class Requests:
         message: object,
         reply_type: type[R],
         timeout: float = TIMEOUT_S,
+        *,
         prompt: bool = False,
+        patient: bool = False,
     ) -> R:
         """Raises PeerUnreachableError or RefusedError."""
         request_id = self._next_id
         try:
             result: R | OverlayError = await awaited(
-                lambda done: self.call(peer, message, reply_type, done, timeout, prompt=prompt)
+                lambda done: self.call(
+                    peer, message, reply_type, done, timeout, prompt=prompt, patient=patient
+                )
             )
         finally:
             self._end(request_id)
@@ -187,17 +194,20 @@ class Requests:
         linked: bool = False,
         retry: bool = True,
         prompt: bool = False,
+        patient: bool = False,
     ) -> None:
         """Calls `done` once. `timeout` is stretched on a slow way.
 
         With `linked`, gives up as soon as the direct path looks dead. `prompt` says that the peer answers at
-        once, so that the time taken is a sample of the round trip.
+        once, so that the time taken is a sample of the round trip. `patient` says that it first asks others,
+        over ways that may be far slower than ours, so that the time counts from its last sign of life.
         """
 
         def unwrap(result: TimedReply[R] | OverlayError) -> None:
             done(result.reply if isinstance(result, TimedReply) else result)
 
-        self._start(peer, message, reply_type, unwrap, timeout, linked, retry, prompt)
+        now = self._clock.now()
+        self._start(_Call(peer, reply_type, unwrap, now, timeout, linked, prompt, patient), message, retry)
 
     def time(
         self,
@@ -208,34 +218,28 @@ class Requests:
         timeout: float = TIMEOUT_S,
     ) -> None:
         """Sends a prompt request just once, so that loss does not pass for a long round trip."""
-        self._start(peer, message, reply_type, done, timeout, linked=False, retry=False, prompt=True)
+        call = _Call(peer, reply_type, done, self._clock.now(), timeout, prompt=True)
+        self._start(call, message, retry=False)
 
-    def _start(
-        self,
-        peer: Peer,
-        message: object,
-        reply_type: type[R],
-        done: Callable[[TimedReply[R] | OverlayError], object],
-        timeout: float,
-        linked: bool,
-        retry: bool,
-        prompt: bool,
-    ) -> None:
+    def _start(self, call: _Call, message: object, retry: bool) -> None:
         request_id = self._next_id
         self._next_id += 1
         if len(self._calls) >= MAX_CALLS:
-            done(PeerUnreachableError(f"Over {MAX_CALLS} requests are waiting for an answer. Slow down."))
+            reason = f"Over {MAX_CALLS} requests are waiting for an answer. Slow down."
+            call.done(PeerUnreachableError(reason))
             return
-        payload = REQUEST_ID.pack(request_id) + encode(message)
-        timeout = peer.round_trip.allow(Deadline(timeout, LINKED_TIMEOUTS if linked else TIMEOUTS))
-        now = self._clock.now()
-        self._calls[request_id] = _Call(peer, payload, reply_type, done, now, timeout, linked, prompt)
+        call.payload = REQUEST_ID.pack(request_id) + encode(message)
+        timeouts = LINKED_TIMEOUTS if call.linked else TIMEOUTS
+        call.timeout = call.peer.round_trip.allow(Deadline(call.timeout, timeouts))
+        self._calls[request_id] = call
         self._send(request_id, retry)
 
     def _send(self, request_id: int, retry: bool = True) -> None:
         call = self._calls[request_id]
         peer, sending = call.peer, call.transfer is not None
         progress_at = min(self._transfers.progress_at(peer, sending), call.started + MAX_TRANSFER_S)
+        if call.patient and peer.path:
+            progress_at = max(progress_at, min(peer.path.proved_at, call.started + MAX_PATIENCE_S))
         left = max(call.started, progress_at) + call.timeout - self._clock.now()
         if left < 0.01 or peer.closed or (call.linked and not peer.linked):
             self._end(request_id)

@@ -46,7 +46,7 @@ class _PeerPair:
         partner = self.partner if Change.IP in origins else None
         knock = Knock(to, transaction, copies, Change.PORT in origins, partner, self.at)
         try:
-            sent = await self.requests.ask(self.helper, knock, Knocked, ASK_TIMEOUT_S)
+            sent = await self.requests.ask(self.helper, knock, Knocked, ASK_TIMEOUT_S, patient=True)
         except OverlayError:
             return Change.NONE
         return Change(Change.PORT * sent.own | Change.IP * sent.partner)
@@ -144,7 +144,7 @@ class PeerSurvey:
 
         try:
             ask = AskPair(self._observers.family, tuple(self._poor_partners), path.remote)
-            pairing = await self._requests.ask(helper, ask, Pairing, ASK_TIMEOUT_S)
+            pairing = await self._requests.ask(helper, ask, Pairing, ASK_TIMEOUT_S, patient=True)
         except OverlayError as error:
             survey = NatSurvey(client, others)
             survey.profile = unmeasured(str(error).rstrip("."))

@@ -1,11 +1,13 @@
 """Refusals carry codes, and a handler's bug ends only its own request."""
 
+from contextlib import nullcontext
+
 import msgpack
 import pytest
 import trio
 
 from overlay_agent.base.bugs import bug_handler
-from overlay_agent.base.errors import RefusedError
+from overlay_agent.base.errors import PeerUnreachableError, RefusedError
 from peers.refusal import RefusalCode
 from peers.wire.codec import decode
 from peers.wire.general import Echo, Echoed, Ok, Refused
@@ -71,3 +73,24 @@ async def test_outdated_news_is_not_repeated_after_what_replaced_it(autojump_clo
         requests.tell(peer(alice, bob), Moved(False, False), 30, replaces=earlier)
         await trio.sleep(30)
         assert heard == [False]
+
+
+@pytest.mark.parametrize(
+    ("serves_s", "dies", "expected_s", "answered"),
+    [(30, False, (30, 31), True), (30, True, (5, 8), False), (300, False, (45, 51), False)],
+)
+async def test_a_patient_request_waits_for_a_peer_that_lives_but_not_for_ever(
+    autojump_clock, serves_s, dies, expected_s, answered
+):
+    async def serve(*_):
+        await trio.sleep(serves_s)
+
+    async with open_overlay() as overlay:
+        alice, bob = await pair(overlay, direct=True)
+        bob.node.link.requests.serve_async(Echo, serve)
+        if dies:
+            await bob.kill()
+        began = overlay.elapsed
+        with nullcontext() if answered else pytest.raises(PeerUnreachableError):
+            await alice.node.link.requests.ask(peer(alice, bob), Echo(), Ok, patient=True)
+        assert expected_s[0] <= overlay.elapsed - began < expected_s[1]

@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from overlay_agent.base.decisions import Kind
+from planner.profile import Dependence
 from sims.network import Link
 from sims.overlay import open_overlay
 from tests.overlay_agent.link.pairs import pair, peer
@@ -75,3 +76,17 @@ async def test_a_queue_that_fills_costs_no_path_home_or_session(autojump_clock, 
             await alice.send(bob, b"hello")
             await trio.sleep(3)
         assert alice.decisions(Kind.PATH) + alice.decisions(Kind.HOME) == before
+
+
+@pytest.mark.parametrize(
+    ("nat", "filtering"),
+    [("port-restricted", Dependence.ADDRESS_AND_PORT), ("restricted", Dependence.ADDRESS)],
+)
+async def test_a_near_helper_is_waited_for_while_it_asks_far_partners(autojump_clock, nat, filtering):
+    async with open_overlay() as overlay:
+        await overlay.add_supernodes(1)
+        for name in ("one", "other", "third"):
+            await overlay.add(name, slow(overlay, "port-restricted", 3))
+        await trio.sleep(120)
+        near = await overlay.add("near", nat)
+        await overlay.until(lambda: near.state.profile.filtering is filtering, 40)
