@@ -131,6 +131,7 @@ class NodeCore:
             advertised=lambda: self.own.record.udp,
             seen_at=overlay.directory.seen_at,
             helpers=overlay.helpers,
+            supernodes=overlay.supernodes,
             is_supernode=lambda: self.own.is_supernode,
             mapped=overlay.reflexive.mapped,
             seeds=lambda: [address for entry in self.peer_cache.book for address in entry.contact.udp],

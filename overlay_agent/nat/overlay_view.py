@@ -1,6 +1,6 @@
 """What discovery needs to know of the overlay around a node."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 
 from attrs import frozen
 
@@ -20,6 +20,8 @@ class OverlayView:
     seen_at: Callable[[Peer], Awaitable[tuple[Address, ...]]]
     # Peers with a direct path: homes and supernodes first.
     helpers: Callable[[], Sequence[Peer]]
+    # Those that it is linked to.
+    supernodes: Iterable[Peer]
     is_supernode: Callable[[], bool]
     # The main socket's address as peers see it.
     mapped: Callable[[Family], Address | None]

@@ -65,7 +65,7 @@ class Process:
 
     def call_later(self, delay: float, callback: Callable[[], object]) -> VirtualTimer:
         timer = VirtualTimer(self, callback)
-        self.scheduler.at(self.now() + delay, VirtualTimer.fire, timer)
+        self.scheduler.at(self.now() + delay, timer)
         return timer
 
     def open_udp(self, local: Address, on_datagram: DatagramHandler) -> VirtualSocket:
@@ -123,7 +123,7 @@ class VirtualTimer:
     def cancel(self) -> None:
         self._callback = None
 
-    def fire(self) -> None:
+    def __call__(self) -> None:
         callback, process = self._callback, self._process
         if callback is None or process.closed:
             return
@@ -132,4 +132,4 @@ class VirtualTimer:
             self._callback = None
             callback()
         else:
-            held.append(self.fire)
+            held.append(self)

@@ -124,7 +124,11 @@ async def _run(job: _Job, log: DecisionSink | None) -> tuple[RunFacts, TruthView
                 facts = evolve(
                     facts, traced=job.traced, trace=packets, summary={**facts.summary, "trace": counts}
                 )
-            return facts, truth_views(world, facts) if log else None
+            views = truth_views(world, facts) if log else None
+            # Cancelling the tasks of all nodes at once would raise the run's peak of memory.
+            for member in world.overlay.running:
+                await member.kill()
+            return facts, views
 
 
 def _named(policy: GivenPolicy) -> tuple[str, PolicyFunction | None]:

@@ -1,6 +1,5 @@
 """The peers' messages to each other, and the record of what became of each."""
 
-from collections import deque
 from collections.abc import Iterator
 from enum import Enum, auto
 from random import Random
@@ -61,8 +60,8 @@ class _Correspondence:
 
     seat: int
     partner: int
-    # When each message that has not been sent is due.
-    dues: deque[float]
+    # When each message that has not been sent is due, the next one last.
+    dues: list[float]
     # No one is told that a partner has left: one more message goes to it.
     last: SimulatedPeer | None = None
     unjoined: bool = True
@@ -82,11 +81,13 @@ class TrafficDriver:
 
     @property
     def unsent(self) -> list[UnsentMessage]:
-        return [UnsentMessage(due, each.unjoined) for each in self._correspondences for due in each.dues]
+        return [
+            UnsentMessage(due, each.unjoined) for each in self._correspondences for due in reversed(each.dues)
+        ]
 
     def begin(self) -> None:
         for each in self._correspondences:
-            self._overlay.call_at(each.dues[0], self._take_turn, each)
+            self._overlay.call_at(each.dues[-1], self._take_turn, each)
 
     async def collect(self) -> None:
         """Counts what peers had stored, and so acknowledged, but had no time to read before they ended."""
@@ -105,25 +106,25 @@ class TrafficDriver:
             for turn in range(traffic.messages)
         ]
         for which, other in enumerate(partners):
-            yield _Correspondence(seat, other + (other >= seat), deque(dues[which :: len(partners)]))
+            yield _Correspondence(seat, other + (other >= seat), dues[which :: len(partners)][::-1])
 
     def _take_turn(self, each: _Correspondence) -> None:
         now, sender = self._overlay.elapsed, self._seats[each.seat]
         receiver = each.last or self._partner(each)
         each.unjoined = any(member and not member.has_joined for member in (sender, receiver))
         if sender and sender.running and receiver and not each.unjoined:
-            each.dues.popleft()
+            each.dues.pop()
             self.send(sender, receiver)
             each.last = receiver if receiver is self._seats[each.partner] else None
             if each.dues:
-                self._overlay.call_at(each.dues[0], self._take_turn, each)
+                self._overlay.call_at(each.dues[-1], self._take_turn, each)
         elif now + JOIN_POLL_S <= self._scenario.traffic_s[1]:
             self._overlay.call_at(now + JOIN_POLL_S, self._take_turn, each)
 
     def _partner(self, each: _Correspondence) -> SimulatedPeer | None:
         """A partner that has gone for good is replaced by another."""
         if self._seats[each.partner] is None and self._overlay.elapsed >= self._scenario.arrival_s:
-            rng = Random(f"partner {self._scenario.seed} {each.seat} {each.dues[0]}")
+            rng = Random(f"partner {self._scenario.seed} {each.seat} {each.dues[-1]}")
             drawn = (rng.randrange(len(self._seats)) for _ in range(PARTNER_DRAWS))
             each.partner = next(
                 (seat for seat in drawn if seat != each.seat and self._seats[seat]), each.partner

@@ -82,8 +82,11 @@ class PlainClients:
             return []
         return [
             (peer, path.remote)
-            for peer in self._view.helpers()
-            if peer.record.supernode
+            for peer in self._view.supernodes
+            # This runs at every change of a link, and few pass the first test.
+            if any(remote.port == public.port for _, remote in peer.paths)
+            and peer.on_udp
+            and peer.linked
             and (path := main_path(peer, self._family))
             and path.remote.port == public.port
             and path.remote.ip != public.ip

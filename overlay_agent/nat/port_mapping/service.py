@@ -151,7 +151,8 @@ class PortMapping:
             try:
                 lease = await mapper.map(round(self._settings.lease_s), renewing=False)
             except MappingError as error:
-                failures[mapper.name] = error
+                # Its traceback refers to this frame, and would keep every socket's queue alive in a cycle.
+                failures[mapper.name] = error.with_traceback(None)
                 continue
             if self._take(mapper, lease):
                 return
