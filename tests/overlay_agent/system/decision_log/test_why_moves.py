@@ -46,3 +46,19 @@ def test_some_loss_may_be_only_a_full_line(cli, tmp_path, loss, certainty):
     log = write(tmp_path / "decisions.db", rows, simulated=True)
     (why,) = cli("why", "bob", "--file", log, "--node", "alice", "--json").lines
     assert (why["cause"], why["certainty"]) == ("data-lost", certainty)
+
+
+@pytest.mark.parametrize(
+    ("rate", "loss", "certainty"),
+    [(32_000, 0.75, "measured"), (8000, 0, "measured"), (10_629, 0.75, "likely")],
+)
+def test_a_few_lost_packets_do_not_measure_a_limit_on_the_rate(cli, tmp_path, rate, loss, certainty):
+    rows = [
+        evolve(row, evidence={**row.evidence, "left": {"bytes_per_s": rate, "loss": loss}})
+        if row.evidence.get("cause") == "rate"
+        else row
+        for row in run_virtual(detour, {"mbit": 0.256})
+    ]
+    log = write(tmp_path / "decisions.db", rows, simulated=True)
+    (why,) = cli("why", "bob", "--file", log, "--node", "alice", "--json").lines
+    assert (why["cause"], why["certainty"]) == ("throttled", certainty)
