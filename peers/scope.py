@@ -5,6 +5,7 @@ from functools import lru_cache
 from ipaddress import IPv6Address, ip_address, ip_network
 
 from peers import nat64
+from peers.stun.attributes import pack_ip
 
 # Not `is_private`: that takes in the documentation ranges and leaves out the carriers' 100.64/10.
 _PRIVATE = [
@@ -52,3 +53,8 @@ def scope_of(ip: str) -> Scope:
 
 def is_private(ip: str) -> bool:
     return scope_of(ip) is not Scope.PUBLIC
+
+
+def site_key(ip: str) -> str | bytes:
+    """The same for all hosts of a LAN: they share one public IPv4 address, or one IPv6 /64."""
+    return pack_ip(ip)[:8] if ":" in ip else ip

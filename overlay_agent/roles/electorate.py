@@ -8,7 +8,7 @@ from attrs import define
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.own_record import OwnRecord
-from peers.scope import Scope, scope_of
+from peers.scope import Scope, scope_of, site_key
 from peers.wire.codec import NodeId
 from peers.wire.overlay import SeenMember, Survey, Surveyed
 from planner.address import Address
@@ -24,7 +24,7 @@ def may_vote(source_ip: str, address: Address) -> bool:
     """Our own LAN counts only where the whole overlay is on it."""
     if scope_of(address.ip) is not Scope.PUBLIC:
         return True
-    return source_ip != address.ip and scope_of(source_ip) is Scope.PUBLIC
+    return scope_of(source_ip) is Scope.PUBLIC and site_key(source_ip) != site_key(address.ip)
 
 
 @define

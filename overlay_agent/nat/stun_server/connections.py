@@ -9,9 +9,9 @@ from attrs import evolve
 
 from overlay_agent.base.sockets import TcpConnection, TcpListener
 from overlay_agent.nat.stun_server.endpoint import Endpoint, Origin
-from overlay_agent.nat.stun_server.rate_limit import source_key
 from overlay_agent.nat.stun_server.server import StunServer
 from peers import stun
+from peers.scope import site_key
 
 MAX_CONNECTIONS = 900  # under the usual limit of 1,024 descriptors
 MAX_CONNECTIONS_PER_SOURCE = 32
@@ -28,7 +28,7 @@ class Connections:
         async with trio.open_nursery() as nursery:
             while True:
                 connection = await listener.accept()
-                key = source_key(connection.remote.ip)
+                key = site_key(connection.remote.ip)
                 full = self._open[key] >= MAX_CONNECTIONS_PER_SOURCE or self._open.total() >= MAX_CONNECTIONS
                 if full or not self._server.admit_connection(connection.remote.ip, tls=tls is not None):
                     self._server.counts.rate_limited += 1

@@ -1,17 +1,12 @@
 """How many requests are answered, and whose."""
 
 from overlay_agent.base.host import Clock
-from peers.stun.attributes import pack_ip
+from peers.scope import site_key
 
 WINDOW_S = 1.0
 # Half of each window's total is kept for sources that have asked less than this: one whole `check`.
 LIGHT_USE = 30
 MAX_SOURCES = 100_000  # in one window; about 10 MB
-
-
-def source_key(ip: str) -> str | bytes:
-    """Whoever has one IPv6 address has its whole /64."""
-    return pack_ip(ip)[:8] if ":" in ip else ip
 
 
 class RateLimit:
@@ -31,7 +26,7 @@ class RateLimit:
         self._left = self._total - self._reserve
 
     def admit(self, ip: str, cost: int = 1) -> bool:
-        key = source_key(ip) if ":" in ip else ip
+        key = site_key(ip) if ":" in ip else ip
         used = self._used.get(key, 0)
         if used >= self._allowance:
             return False
