@@ -69,7 +69,7 @@ class RoleLayer:
                 was_supernode=local.peer_cache.was_supernode,
             )
 
-        reach = Reach(host.clock, link, overlay.reflexive, overlay.supernodes, discovery.profile)
+        reach = Reach(host.clock, link, overlay.reflexive, local.peer_cache.book, discovery.profile)
         dial_backs = DialBacks(host, local.membership.identity, link, overlay.router)
         new_draw = partial(
             VoterDraw, host.rng, own, overlay.supernodes, overlay.router, overlay.clients.note_load

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from overlay_agent.base.host import Clock
 from overlay_agent.base.signals import Signal
 from overlay_agent.link.layer import LinkLayer
-from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.reflexive_addresses import ReflexiveAddresses
+from peers.contact_book import ContactBook
 from peers.record import MAX_ADDRESSES
 from peers.scope import Scope, scope_of
 from planner.address import Address, Family
@@ -26,14 +26,14 @@ class Reach:
         clock: Clock,
         link: LinkLayer,
         reflexive: ReflexiveAddresses,
-        supernodes: LinkedSupernodes,
+        book: ContactBook,
         profile: Callable[[Family], NatProfile],
     ) -> None:
         self._clock = clock
         self._link = link
         self._sockets = link.sockets
         self._reflexive = reflexive
-        self._supernodes = supernodes
+        self._book = book
         self._profile = profile
         # What the operator named, and what the router says that it has mapped.
         self.named: Sequence[Address] = ()
@@ -151,5 +151,6 @@ class Reach:
         )
 
     def _overlay_is_public(self) -> bool:
-        paths = [peer.record.udp[0] for peer in self._supernodes if peer.record.udp and peer.path]
-        return any(scope_of(address.ip) is Scope.PUBLIC for address in paths)
+        """Also while they are out of reach, or a LAN would form an overlay of its own in each outage."""
+        known = (entry.contact.udp[0] for entry in self._book if entry.contact.udp)
+        return any(scope_of(address.ip) is Scope.PUBLIC for address in known)

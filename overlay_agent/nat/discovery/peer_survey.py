@@ -52,6 +52,13 @@ class _PeerPair:
         return Change(Change.PORT * sent.own | Change.IP * sent.partner)
 
 
+def _should_answer(peer: Peer, at: Address) -> bool:
+    """A peer that came from a public address may advertise one that only its own LAN reaches."""
+    return (
+        at in peer.record.udp and peer.path is not None and scope_of(at.ip) >= scope_of(peer.path.remote.ip)
+    )
+
+
 class PeerSurvey:
     def __init__(self, observers: Observers, requests: Requests, binding: MainBinding) -> None:
         self._observers, self._requests, self._binding = observers, requests, binding
@@ -108,7 +115,7 @@ class PeerSurvey:
         silence, survey.notes = "; ".join(survey.notes), []
         survey.profile = unmeasured(f"{silence}: {SILENCE}" if udp is False else silence)
         # Silence is a block only if whoever kept it is alive, before and after.
-        peer = next((each for each in alive if any(seed in each.record.udp for seed in seeds)), None)
+        peer = next((each for each in alive if any(_should_answer(each, seed) for seed in seeds)), None)
         if peer and not self._observers.udp_works():
             with suppress(OverlayError):
                 await self._requests.ask(peer, Echo(), Echoed, ASK_TIMEOUT_S)

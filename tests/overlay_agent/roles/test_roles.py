@@ -1,5 +1,6 @@
 """Who becomes a supernode, and who stops being one."""
 
+from functools import partial
 from itertools import pairwise
 
 import pytest
@@ -8,6 +9,7 @@ from attrs import evolve
 
 from overlay_agent.base.decisions import Kind
 from overlay_agent.link.requests import awaited
+from overlay_agent.roles.electorate import may_vote
 from peers.address_text import HostPort
 from peers.packets import DIAL_BACK
 from planner.address import Address
@@ -320,3 +322,41 @@ async def test_a_supernode_is_still_tested_after_it_was_unplugged_for_a_moment(a
         await trio.sleep(30)
         lose_dial_backs(overlay, supernode, 1)
         await overlay.until(lambda: not supernode.is_supernode, 120)
+
+
+async def test_an_office_without_udp_waits_out_a_long_outage_of_its_hub(autojump_clock):
+    async with open_overlay() as overlay:
+        (hub,) = await overlay.add_supernodes(1)
+        router = overlay.internet.add_router("udp-blocked")
+        lan = [await overlay.add(f"desk-{n}", router.add_machine()) for n in range(3)]
+        for one, other in pairwise(lan):
+            await one.send(other, b"hello")
+            await overlay.until(partial(one.is_direct_to, other), 60)
+        await hub.kill()
+        await trio.sleep(720)
+        assert [roles_of(each) for each in lan] == [[], [], []]
+        await lan[0].send(lan[1], b"still here")
+        await hub.start()
+        await overlay.until(lambda: all(each.state.homes == (hub.id,) for each in lan), 30)
+
+
+async def test_a_hub_does_not_take_the_silence_of_a_private_address_for_blocked_udp(autojump_clock):
+    async with open_overlay() as overlay:
+        (hub,) = await overlay.add_supernodes(1)
+        await overlay.add("desk", "udp-blocked", role=RoleSetting.SUPERNODE)
+        await trio.sleep(400)
+        assert hub.is_supernode and hub.state.profile.udp is not False
+
+
+@pytest.mark.parametrize(
+    ("source", "own", "votes"),
+    [
+        ("2001:db8:1:2::9", "2001:db8:1:2::2", False),
+        ("2001:db8:1:3::9", "2001:db8:1:2::2", True),
+        ("fd00::9", "fd00::2", True),
+        ("198.18.1.1", "198.18.1.1", False),
+        ("198.18.1.2", "198.18.1.1", True),
+    ],
+)
+def test_a_neighbour_on_the_lan_has_no_vote_on_a_public_address(source, own, votes):
+    assert may_vote(source, Address(own, 4000)) is votes
