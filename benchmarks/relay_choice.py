@@ -12,7 +12,7 @@ from sims.lab import Lab
 from sims.lab.thin_relays import THIN, ThinRelays
 
 OFFERED_MBIT, ENOUGH_MBIT = 12, 8
-# The supernode has to see its line fill before it knows the line's rate.
+# The figures are given with and without the first seconds, in which the sender finds the line's rate.
 LEARNING_S = 5
 
 
