@@ -9,6 +9,7 @@ from overlay_agent.base.host import Host
 from overlay_agent.base.sockets import Sent, UdpSocket
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.requests import Respond
+from overlay_agent.overlay.dialer import Dialer
 from overlay_agent.overlay.key_router import KeyRouter
 from peers.bounded import TokenBucket
 from peers.identity import Identity, id_of, verify
@@ -41,13 +42,16 @@ class _Expected:
 
 
 class DialBacks:
-    def __init__(self, host: Host, identity: Identity, link: LinkLayer, router: KeyRouter) -> None:
+    def __init__(
+        self, host: Host, identity: Identity, link: LinkLayer, router: KeyRouter, dialer: Dialer
+    ) -> None:
         self._host = host
         self._identity = identity
         self._sockets = link.sockets
         self._peers = link.peers
         self._requests = link.requests
         self._router = router
+        self._dialer = dialer
         self._expected: dict[bytes, _Expected] = {}
         self._budget = TokenBucket(DIALS_PER_S, DIAL_BURST)
         router.serve(
@@ -105,7 +109,8 @@ class DialBacks:
 
     def _dial(self, request: DialBack, respond: Respond) -> None:
         main = self._sockets.towards(request.address)
-        if main is None or not self._budget.take(self._host.clock.now()):
+        # With no sign that its own UDP gets out, its failure would say nothing about the other.
+        if main is None or not self._dialer.udp_works or not self._budget.take(self._host.clock.now()):
             respond(Refused("it cannot dial that address now", RefusalCode.UNABLE))
             return
         try:

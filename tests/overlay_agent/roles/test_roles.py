@@ -360,3 +360,19 @@ async def test_a_hub_does_not_take_the_silence_of_a_private_address_for_blocked_
 )
 def test_a_neighbour_on_the_lan_has_no_vote_on_a_public_address(source, own, votes):
     assert may_vote(source, Address(own, 4000)) is votes
+
+
+async def test_supernodes_that_have_lost_their_udp_do_not_vote_a_sound_one_out(autojump_clock):
+    async with open_overlay() as overlay:
+        (sound,) = await overlay.add_supernodes(1)
+        routers = [overlay.internet.add_router("full-cone") for _ in range(2)]
+        for n, each in enumerate(routers):
+            await overlay.add(f"cone-{n}", each.add_machine(), role=RoleSetting.SUPERNODE)
+        for n in range(3):
+            await overlay.add(f"member-{n}", "port-restricted")
+        await trio.sleep(60)
+        for each in routers:
+            each.change("udp-blocked")
+        await trio.sleep(400)
+        assert roles_of(sound) == ["supernode"]
+        assert len(sound.node.overlay.supernodes) == 2
