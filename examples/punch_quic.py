@@ -31,7 +31,12 @@ def new_certificate():
     builder = x509.CertificateBuilder(
         name, name, key.public_key(), x509.random_serial_number(), now - day, now + day
     )
-    builder = builder.add_extension(x509.SubjectAlternativeName([x509.DNSName("peer")]), critical=False)
+    for extension in (
+        x509.SubjectAlternativeName([x509.DNSName("peer")]),
+        # aioquic demands it even of a certificate that signs itself.
+        x509.AuthorityKeyIdentifier.from_issuer_public_key(key.public_key()),
+    ):
+        builder = builder.add_extension(extension, critical=False)
     return builder.sign(key, hashes.SHA256()), key
 
 
