@@ -1,8 +1,10 @@
 """A fresh overlay of one hub and two members, behind kernel NATs. benchmarks/nat_matrix.py has all pairs."""
 
+import time
+
 import pytest
 
-from sims.lab import HubPlace, LabNat
+from sims.lab import HubPlace, LabNat, LabNode, start_hub, wait_until
 from sims.lab.hub_survey import survey_pair
 
 pytestmark = pytest.mark.lab
@@ -20,3 +22,18 @@ pytestmark = pytest.mark.lab
 def test_a_pair_goes_direct_with_only_the_hub_to_observe_it(lab, place, sender, receiver):
     survey = survey_pair(lab, place, sender, receiver, 60)
     assert survey.pairings[0].proven and survey.faults == []
+
+
+def test_members_with_a_direct_path_follow_their_hub_to_tcp_after_an_outage(lab):
+    hub = start_hub(lab)
+    one, other = (LabNode(lab, lab.site("port-restricted"), join=hub.node.ticket()) for _ in range(2))
+    for member in (one, other):
+        member.wait_until_settled()
+    assert one.ping(other, 30, until_direct=True)["path"] == "direct"
+    hub.node.stop()
+    hub.site.router.block_udp()
+    # Long enough for each member to have failed more than five times.
+    time.sleep(50)
+    hub.node.start()
+    wait_until(lambda: one.status()["joined"] and other.status()["joined"], 60, "the members' return")
+    assert one.deliver(hub.node, "by TCP") and one.ping(other)["path"] == "direct"
