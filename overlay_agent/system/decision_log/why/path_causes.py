@@ -13,7 +13,7 @@ from peers.refusal import RefusalCode
 from planner.causes import Cause, Certainty, Diagnosis
 from planner.traversal.plan import Finding, Obstacle
 from planner.unanswered import SLOW_S
-from planner.ways import LIGHT_RATE, LOSSY, MoveCause
+from planner.ways import LOSSY, MoveCause
 
 _OBSTACLES: dict[str, Cause] = {
     Obstacle.UDP_BLOCKED: Cause.UDP_BLOCKED,
@@ -28,6 +28,8 @@ _OBSTACLES: dict[str, Cause] = {
     Finding.REFUSED: Cause.REFUSED,
 }
 _REFUSALS: dict[str, Cause] = {RefusalCode.FULL: Cause.INBOX_FULL, RefusalCode.STORAGE: Cause.STORAGE_FAILED}
+# What small frames amount to on a path that drops all large ones.
+_TRICKLE_BYTES_PER_S = 1000
 _ASK_AGAIN = "Ask again after a transfer while nothing else uses the two lines."
 
 
@@ -66,15 +68,15 @@ def of_open_path(history: History, row: Row, paths: list[Row]) -> Diagnosis:
 def _of_move(move: Row) -> Diagnosis | None:
     left = move.evidence.get("left", {})
     match move.evidence.get("cause"):
-        case MoveCause.RATE if left.get("loss", 0) >= LOSSY and left.get("bytes_per_s", 0) < LIGHT_RATE:
-            # Such a test is a few packets long, and chance alone can take most of them.
+        case MoveCause.RATE if left.get("loss", 0) >= LOSSY:
+            # A test may be eight packets long, and chance or reordering alone can take most of them.
             return Diagnosis(Cause.THROTTLED, Certainty.LIKELY, (Cause.DATA_LOST,), _ASK_AGAIN)
         case MoveCause.RATE:
             return Diagnosis(Cause.THROTTLED, Certainty.MEASURED)
-        case MoveCause.LOSS if left.get("loss") == 1:
+        case MoveCause.LOSS if left.get("loss") == 1 and left.get("bytes_per_s", 0) < _TRICKLE_BYTES_PER_S:
             return Diagnosis(Cause.DATA_LOST, Certainty.MEASURED)
         case MoveCause.LOSS:
-            # A full queue also drops a part of a test.
+            # A full queue also drops a part of a test, and on a lossy line its count may never come back.
             return Diagnosis(
                 Cause.DATA_LOST, Certainty.LIKELY, (Cause.THROTTLED, Cause.SLOW_LINE), _ASK_AGAIN
             )

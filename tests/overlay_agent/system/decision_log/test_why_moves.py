@@ -31,34 +31,30 @@ def test_a_detour(cli, tmp_path, fault, told, advised):
     assert why["path"] == "relayed" and told in why["summary"] and "still open" in why["summary"]
     assert any("The way that traffic left delivered" in each for each in why["details"])
     assert advised in why["advice"][0]
+    assert why["certainty"] == "measured" or "mbit" in fault
     (why,) = cli("why", "alice", "--file", log, "--node", "bob", "--json").lines
     assert why["path"] == "relayed" and "The other end" in why["summary"]
 
 
-@pytest.mark.parametrize(("loss", "certainty"), [(1.0, "measured"), (0.46, "likely")])
-def test_some_loss_may_be_only_a_full_line(cli, tmp_path, loss, certainty):
-    rows = [
-        evolve(row, evidence={**row.evidence, "left": {"bytes_per_s": 0, "loss": loss}})
-        if row.evidence.get("cause") == "loss"
-        else row
-        for row in run_virtual(detour, {"max_bytes": 400})
-    ]
-    log = write(tmp_path / "decisions.db", rows, simulated=True)
-    (why,) = cli("why", "bob", "--file", log, "--node", "alice", "--json").lines
-    assert (why["cause"], why["certainty"]) == ("data-lost", certainty)
-
-
 @pytest.mark.parametrize(
-    ("rate", "loss", "certainty"),
-    [(32_000, 0.75, "measured"), (8000, 0, "measured"), (10_629, 0.75, "likely")],
+    ("fault", "rate", "loss", "cause", "certainty"),
+    [
+        ({"max_bytes": 400}, 0, 1.0, "data-lost", "measured"),
+        ({"max_bytes": 400}, 0, 0.46, "data-lost", "likely"),
+        ({"max_bytes": 400}, 4639, 1.0, "data-lost", "likely"),
+        ({"mbit": 0.256}, 24_000, 0.0, "throttled", "measured"),
+        ({"mbit": 0.256}, 24_000, 0.625, "throttled", "likely"),
+    ],
 )
-def test_a_few_lost_packets_do_not_measure_a_limit_on_the_rate(cli, tmp_path, rate, loss, certainty):
+def test_loss_that_chance_or_a_full_line_could_explain_measures_nothing(
+    cli, tmp_path, fault, rate, loss, cause, certainty
+):
     rows = [
         evolve(row, evidence={**row.evidence, "left": {"bytes_per_s": rate, "loss": loss}})
-        if row.evidence.get("cause") == "rate"
+        if row.evidence.get("cause") in ("loss", "rate")
         else row
-        for row in run_virtual(detour, {"mbit": 0.256})
+        for row in run_virtual(detour, fault)
     ]
     log = write(tmp_path / "decisions.db", rows, simulated=True)
     (why,) = cli("why", "bob", "--file", log, "--node", "alice", "--json").lines
-    assert (why["cause"], why["certainty"]) == ("throttled", certainty)
+    assert (why["cause"], why["certainty"]) == (cause, certainty)
