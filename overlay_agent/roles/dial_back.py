@@ -9,12 +9,12 @@ from overlay_agent.base.host import Host
 from overlay_agent.base.sockets import Sent, UdpSocket
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.requests import Respond
-from overlay_agent.overlay.dialer import Dialer
 from overlay_agent.overlay.key_router import KeyRouter
 from peers.bounded import TokenBucket
 from peers.identity import Identity, id_of, verify
 from peers.packets import DIAL_BACK
 from peers.refusal import RefusalCode
+from peers.scope import scope_of
 from peers.wire.codec import ID_BYTES, NodeId
 from peers.wire.general import Refused
 from peers.wire.overlay import SeenMember
@@ -42,16 +42,13 @@ class _Expected:
 
 
 class DialBacks:
-    def __init__(
-        self, host: Host, identity: Identity, link: LinkLayer, router: KeyRouter, dialer: Dialer
-    ) -> None:
+    def __init__(self, host: Host, identity: Identity, link: LinkLayer, router: KeyRouter) -> None:
         self._host = host
         self._identity = identity
         self._sockets = link.sockets
         self._peers = link.peers
         self._requests = link.requests
         self._router = router
-        self._dialer = dialer
         self._expected: dict[bytes, _Expected] = {}
         self._budget = TokenBucket(DIALS_PER_S, DIAL_BURST)
         router.serve(
@@ -109,8 +106,8 @@ class DialBacks:
 
     def _dial(self, request: DialBack, respond: Respond) -> None:
         main = self._sockets.towards(request.address)
-        # With no sign that its own UDP gets out, its failure would say nothing about the other.
-        if main is None or not self._dialer.udp_works or not self._budget.take(self._host.clock.now()):
+        able = self._udp_gets_as_far_as(request.address)
+        if main is None or not able or not self._budget.take(self._host.clock.now()):
             respond(Refused("it cannot dial that address now", RefusalCode.UNABLE))
             return
         try:
@@ -119,6 +116,11 @@ class DialBacks:
             respond(Refused("it has no socket to spare", RefusalCode.BUSY))
         else:
             self._send_copies(socket, request, respond, COPIES)
+
+    def _udp_gets_as_far_as(self, address: Address) -> bool:
+        """Otherwise a failure would say nothing about that address. A path that traffic has left counts."""
+        paths = (path for peer in self._peers for path in peer.paths.values() if not path.tcp)
+        return any(not path.suspect and scope_of(path.remote.ip) >= scope_of(address.ip) for path in paths)
 
     def _send_copies(self, socket: UdpSocket, request: DialBack, respond: Respond, left: int) -> None:
         sent = socket.send(bytes([DIAL_BACK]) + request.token, request.address) is Sent.OK

@@ -70,7 +70,7 @@ class RoleLayer:
             )
 
         reach = Reach(host.clock, link, overlay.reflexive, local.peer_cache.book, discovery.profile)
-        dial_backs = DialBacks(host, local.membership.identity, link, overlay.router, overlay.dialer)
+        dial_backs = DialBacks(host, local.membership.identity, link, overlay.router)
         new_draw = partial(
             VoterDraw, host.rng, own, overlay.supernodes, overlay.router, overlay.clients.note_load
         )

@@ -376,3 +376,17 @@ async def test_supernodes_that_have_lost_their_udp_do_not_vote_a_sound_one_out(a
         await trio.sleep(400)
         assert roles_of(sound) == ["supernode"]
         assert len(sound.node.overlay.supernodes) == 2
+
+
+async def test_a_member_whose_traffic_has_moved_to_tcp_still_votes(autojump_clock):
+    async with open_overlay() as overlay:
+        (hub,) = await overlay.add_supernodes(1)
+        cone = await overlay.add("cone", "full-cone")
+        await overlay.add("helper", "port-restricted")
+        await overlay.until(lambda: cone.is_supernode, 120)
+        await overlay.members[-1].stop()
+        overlay.internet.impair(hub.machine, cone.machine, max_bytes=400)
+        await cone.send(hub, bytes(20_000))
+        await overlay.until(lambda: not hub.is_direct_to(cone), 60)
+        cone.machine.router.adjust(drops_strangers=1.0)
+        await overlay.until(lambda: not cone.is_supernode, 180)
