@@ -15,7 +15,7 @@ from peers.bounded import TokenBucket
 from peers.packets import SAFE_DATAGRAM
 from peers.record import Record
 from peers.round_trip import Deadline, RoundTrip
-from peers.scope import is_private
+from peers.scope import Scope, is_private, scope_of, site_key
 from peers.session import Session
 from peers.wire.codec import NodeId
 from planner.address import Address
@@ -101,6 +101,16 @@ class Path:
     @property
     def kind(self) -> WayKind:
         return WayKind.TCP if self.tcp else WayKind.UDP
+
+    def shows_udp_towards(self, ip: str) -> bool:
+        """A path to a neighbour says nothing of the way out. Over IPv6 only its prefix tells a neighbour."""
+        if self.tcp or self.suspect or scope_of(self.remote.ip) < scope_of(ip):
+            return False
+        if scope_of(ip) is not Scope.PUBLIC or self.observed is None:
+            return True
+        return site_key(self.observed.ip) != site_key(self.remote.ip) or site_key(ip) == site_key(
+            self.remote.ip
+        )
 
     def facts(self, rtt_s: float | None, load: Load | None = None) -> WayFacts:
         return WayFacts(self.kind, rtt_s, load, is_private(self.remote.ip))

@@ -59,6 +59,15 @@ class PeerTable:
     def get(self, peer_id: NodeId) -> Peer | None:
         return self._peers.get(peer_id)
 
+    def udp_gets_as_far_as(self, ip: str, *, in_use: bool = False) -> bool:
+        """Whether a live UDP path leads that far. With `in_use`, not one that traffic has left."""
+        return any(
+            path.shows_udp_towards(ip)
+            for peer in self._peers.values()
+            for path in peer.paths.values()
+            if path is peer.path or not in_use
+        )
+
     def label(self, peer_id: NodeId | None) -> str | None:
         """A name where we have one, else the id."""
         if peer_id is None:

@@ -13,7 +13,7 @@ from overlay_agent.overlay.shared_tries import Done, SharedTries, SharedTry
 from peers.candidates import dialling_order
 from peers.record import Contact
 from peers.round_trip import Deadline
-from peers.scope import Scope, scope_of
+from peers.scope import is_private
 from peers.ticket import HostName
 from peers.wire.codec import NodeId
 from planner.address import Address
@@ -52,18 +52,14 @@ class Dialer:
 
     @property
     def udp_works(self) -> bool:
-        """A path to a neighbour on the LAN says nothing about the way out to public supernodes."""
-        remotes = (peer.path.remote for peer in self._peers if peer.path and peer.on_udp and peer.linked)
-        found = False
-        for remote in remotes:
-            if scope_of(remote.ip) is Scope.PUBLIC:
-                return True
-            found = True
-        doors = (address for entry in self._book for address in entry.contact.tcp)
-        return found and not any(scope_of(address.ip) is Scope.PUBLIC for address in doors)
+        """As far as the supernodes that TCP would be tried on."""
+        doors = (address.ip for entry in self._book for address in entry.contact.tcp)
+        if public := next((ip for ip in doors if not is_private(ip)), None):
+            return self._peers.udp_gets_as_far_as(public, in_use=True)
+        return any(peer.on_udp and peer.linked for peer in self._peers)
 
     def _needs_tcp(self, contact: Contact) -> bool:
-        """Over IPv6 a neighbour looks like anyone else, so UDP may only seem to work."""
+        """UDP may work to others, and be blocked at this one's end."""
         entry = self._book.get(contact.id)
         if entry and entry.failures >= FAILURES_FOR_TCP.start:
             has_way_in = any(peer.record.supernode and peer.on_udp and peer.linked for peer in self._peers)

@@ -135,11 +135,6 @@ class OverlayLayer:
         """Other members can find this node and reach it."""
         return self.publisher.published and (self._own.is_supernode or any(self.homes))
 
-    @property
-    def udp_works(self) -> bool:
-        """Some supernode answers over UDP, if only from this node's own LAN."""
-        return self.supernodes.any_on_udp
-
     def helpers(self) -> list[Peer]:
         """Peers that see this node from outside, by UDP: homes, then other supernodes, then the rest."""
         inside = set(self.reflexive.inside_views())

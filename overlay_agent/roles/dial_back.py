@@ -14,7 +14,6 @@ from peers.bounded import TokenBucket
 from peers.identity import Identity, id_of, verify
 from peers.packets import DIAL_BACK
 from peers.refusal import RefusalCode
-from peers.scope import scope_of
 from peers.wire.codec import ID_BYTES, NodeId
 from peers.wire.general import Refused
 from peers.wire.overlay import SeenMember
@@ -106,7 +105,8 @@ class DialBacks:
 
     def _dial(self, request: DialBack, respond: Respond) -> None:
         main = self._sockets.towards(request.address)
-        able = self._udp_gets_as_far_as(request.address)
+        # Otherwise a failure would say nothing about that address.
+        able = self._peers.udp_gets_as_far_as(request.address.ip)
         if main is None or not able or not self._budget.take(self._host.clock.now()):
             respond(Refused("it cannot dial that address now", RefusalCode.UNABLE))
             return
@@ -116,11 +116,6 @@ class DialBacks:
             respond(Refused("it has no socket to spare", RefusalCode.BUSY))
         else:
             self._send_copies(socket, request, respond, COPIES)
-
-    def _udp_gets_as_far_as(self, address: Address) -> bool:
-        """Otherwise a failure would say nothing about that address. A path that traffic has left counts."""
-        paths = (path for peer in self._peers for path in peer.paths.values() if not path.tcp)
-        return any(not path.suspect and scope_of(path.remote.ip) >= scope_of(address.ip) for path in paths)
 
     def _send_copies(self, socket: UdpSocket, request: DialBack, respond: Respond, left: int) -> None:
         sent = socket.send(bytes([DIAL_BACK]) + request.token, request.address) is Sent.OK

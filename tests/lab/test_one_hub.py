@@ -24,12 +24,18 @@ def test_a_pair_goes_direct_with_only_the_hub_to_observe_it(lab, place, sender, 
     assert survey.pairings[0].proven and survey.faults == []
 
 
+def go_direct(one, other):
+    def tested(status):
+        return status["joined"] and status["nat"]["nat"]
+
+    wait_until(lambda: tested(one.status()) and tested(other.status()), 60, "the first tests of the NATs")
+    assert one.ping(other, 30, until_direct=True)["path"] == "direct"
+
+
 def test_members_with_a_direct_path_follow_their_hub_to_tcp_after_an_outage(lab):
     hub = start_hub(lab)
     one, other = (LabNode(lab, lab.site("port-restricted"), join=hub.node.ticket()) for _ in range(2))
-    for member in (one, other):
-        member.wait_until_settled()
-    assert one.ping(other, 30, until_direct=True)["path"] == "direct"
+    go_direct(one, other)
     hub.node.stop()
     hub.site.router.block_udp()
     # Long enough for each member to have failed more than five times.
@@ -37,3 +43,12 @@ def test_members_with_a_direct_path_follow_their_hub_to_tcp_after_an_outage(lab)
     hub.node.start()
     wait_until(lambda: one.status()["joined"] and other.status()["joined"], 60, "the members' return")
     assert one.deliver(hub.node, "by TCP") and one.ping(other)["path"] == "direct"
+
+
+def test_members_of_one_lan_find_that_udp_was_blocked_though_they_still_reach_each_other(lab):
+    hub, office = start_hub(lab), lab.site("port-restricted")
+    one, other = (LabNode(lab, host, join=hub.node.ticket()) for host in (office.host, office.add_host()))
+    go_direct(one, other)
+    office.router.block_udp()
+    wait_until(lambda: one.status()["nat"]["udp"] is other.status()["nat"]["udp"] is False, 90, "the verdict")
+    assert one.ping(other)["path"] == "direct"

@@ -1,6 +1,6 @@
 """Who can see this node from outside its NAT, in one address family."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from itertools import islice
 
 import trio
@@ -82,7 +82,15 @@ class Observers:
         return [sighting for _, sighting in seen] if seen and seen[0][0].record.supernode else []
 
     def udp_works(self) -> bool:
+        """To a supernode, or as far as one. A path to another member of the LAN does not count."""
+        if any(peer.on_udp and peer.linked for peer in self._view.supernodes):
+            return True
+        if farthest := widest(self._supernode_addresses()):
+            return self._peers.udp_gets_as_far_as(farthest[0].ip)
         return any(peer.on_udp and peer.linked for peer in self._peers)
+
+    def _supernode_addresses(self) -> Sequence[Address]:
+        return [address for peer in self.on_tcp() for address in peer.record.udp] or self._view.seeds()
 
     def on_tcp(self) -> list[Peer]:
         """Supernodes that this node reaches, but not over UDP."""
@@ -92,7 +100,7 @@ class Observers:
         """Supernodes answer plain STUN, so they can show whether UDP works even if we cannot join over it."""
         if self.udp_works():
             return []
-        known = [address for peer in self.on_tcp() for address in peer.record.udp] or self._view.seeds()
+        known = self._supernode_addresses()
         own = (*self._sockets.local_addresses(), self._view.mapped(self.family))
         usable = [a for a in known if a.family is self.family and a not in own and self._sockets.towards(a)]
         return widest(list(dict.fromkeys(usable)))[:SEEDS_TRIED]

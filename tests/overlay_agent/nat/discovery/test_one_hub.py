@@ -15,6 +15,7 @@ from sims.hubs import HUB_PORT, HubPlace, add_hub
 from sims.network import Link, nat_model
 from sims.overlay import open_overlay
 from tests.overlay_agent.nat.discovery.kit import verdict
+from tests.overlay_agent.overlay.small import go_direct
 
 CONE, AS, PS = DEPENDENCES
 CLIENT = {"role": RoleSetting.CLIENT}
@@ -233,3 +234,16 @@ def test_status_does_not_call_unknown_what_it_has_measured():
     lines = status_lines(NatProfile(udp=True, nat=False))
     assert lines[1] == "Measured: there is no NAT."
     assert lines[-1] == "The filtering is unknown: it was not tested."
+
+
+@pytest.mark.parametrize("ipv6", [False, True])
+async def test_a_path_within_the_lan_does_not_hide_that_udp_has_been_blocked(autojump_clock, ipv6):
+    async with open_overlay(1) as overlay:
+        await overlay.add_supernodes(1, ipv6=ipv6)
+        router = overlay.internet.add_router("port-restricted")
+        one, other = [await overlay.add(name, router.add_machine(ipv6=ipv6), **CLIENT) for name in "ab"]
+        await go_direct(overlay, one, other)
+        await overlay.until(lambda: profile_of(one).udp and profile_of(other).udp)
+        router.adjust(udp=False)
+        await overlay.until(lambda: profile_of(one).udp is profile_of(other).udp is False, 120)
+        assert one.is_direct_to(other)
