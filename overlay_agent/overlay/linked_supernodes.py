@@ -1,13 +1,15 @@
 """The supernodes that this node has a direct link to: its ways into the overlay."""
 
+from bisect import insort
 from collections.abc import Container, Iterator
-from heapq import heapify, heappop
+from itertools import islice
 
 from overlay_agent.base.signals import Signal
 from overlay_agent.link.paths import Paths
 from overlay_agent.link.peer import Peer
 from overlay_agent.link.table import PeerTable
 from overlay_agent.overlay.peer_cache import PeerCache
+from peers.routing import nearest_first
 from peers.wire.codec import NodeId
 
 
@@ -17,6 +19,7 @@ class LinkedSupernodes:
         self._linked: dict[NodeId, Peer] = {}
         # The same by id as a number, since every routed packet measures distances.
         self._by_number: dict[int, Peer] = {}
+        self._numbers: list[int] = []
         self.added: Signal[Peer] = Signal()
         self.removed: Signal[Peer] = Signal()
         paths.changed.connect(lambda peer, before: self._review(peer))
@@ -43,20 +46,16 @@ class LinkedSupernodes:
 
     def nearest(self, key: bytes, avoid: Container[bytes | None] = (), *, held: bool = False) -> Peer | None:
         """Passes over those whose link is in doubt, and with `held` those whose link is only passing."""
-        point = int.from_bytes(key)
-        distances = list(map(point.__xor__, self._by_number))
-        heapify(distances)
-        while distances:
-            peer = self._by_number[heappop(distances) ^ point]
+        for number in nearest_first(int.from_bytes(key), self._numbers):
+            peer = self._by_number[number]
             if peer.linked and peer.id not in avoid and (peer.held or not held):
                 return peer
         return None
 
     def around(self, key: bytes, count: int) -> list[NodeId]:
         """The ids nearest to a key, whatever the state of their links."""
-        point = int.from_bytes(key)
-        distances = sorted(map(point.__xor__, self._by_number))
-        return [self._by_number[each ^ point].id for each in distances[:count]]
+        numbers = islice(nearest_first(int.from_bytes(key), self._numbers), count)
+        return [self._by_number[each].id for each in numbers]
 
     def _on_record(self, peer: Peer) -> None:
         if peer.record.supernode and peer.id in self._linked:
@@ -66,10 +65,14 @@ class LinkedSupernodes:
     def _review(self, peer: Peer) -> None:
         if peer.record.supernode and peer.path:
             if peer.id not in self._linked:
-                self._linked[peer.id] = self._by_number[int.from_bytes(peer.id)] = peer
+                number = int.from_bytes(peer.id)
+                self._linked[peer.id] = self._by_number[number] = peer
+                insort(self._numbers, number)
                 self._peer_cache.book.met(peer.record.contact)
                 self._peer_cache.save_soon()
                 self.added.emit(peer)
         elif self._linked.pop(peer.id, None):
-            del self._by_number[int.from_bytes(peer.id)]
+            number = int.from_bytes(peer.id)
+            del self._by_number[number]
+            self._numbers.remove(number)
             self.removed.emit(peer)

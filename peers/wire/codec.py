@@ -78,11 +78,14 @@ def _strict_converter() -> cattrs.Converter:
     converter.register_structure_hook(Address, _address)
 
     def from_array(kind: Any) -> Callable[[Any, Any], Any]:
+        hooks = [(converter.get_structure_hook(each), each) for each in kind.__args__ if each is not Ellipsis]
+        any_length = kind.__args__[-1] is Ellipsis
+
         def structure(values: Any, _: Any) -> Any:
             if type(values) is not list:
                 raise MalformedError("expected an array")
-            kinds = kind.__args__[:1] * len(values) if kind.__args__[-1] is Ellipsis else kind.__args__
-            return tuple([converter.structure(*pair) for pair in zip(values, kinds, strict=True)])
+            pairs = zip(values, hooks * len(values) if any_length else hooks, strict=True)
+            return tuple([hook(value, item_kind) for value, (hook, item_kind) in pairs])
 
         return structure
 
@@ -90,6 +93,8 @@ def _strict_converter() -> cattrs.Converter:
         lambda kind: getattr(kind, "__origin__", None) is tuple, from_array
     )
     converter.register_unstructure_hook(Address, tuple)
+    # msgpack writes these as they are, and a survey's reply holds dozens.
+    converter.register_unstructure_hook_func(lambda kind: kind == tuple[Address, ...], tuple)
     return converter
 
 

@@ -9,7 +9,7 @@ import pytest
 from peers.contact_book import MAX_CONTACTS, ContactBook
 from peers.fair_share import FairShare
 from peers.record import Contact
-from peers.routing import BUCKET_SIZE, nearest, table_for
+from peers.routing import BUCKET_SIZE, nearest, nearest_first, table_for
 from planner.address import Address
 
 
@@ -70,3 +70,12 @@ def test_heavy_senders_share_what_a_light_one_leaves():
     assert got[b"light"] == 100_000
     assert got[b"heavy"] > 0.3 * 1_000_000
     assert sum(got.values()) == pytest.approx(1_000_000, rel=0.03)
+
+
+@pytest.mark.parametrize("size", [0, 1, 7, 300])
+@pytest.mark.parametrize("bits", [9, 128])
+def test_the_search_by_prefix_gives_the_order_of_distance(size, bits):
+    rng = Random(size)
+    numbers = sorted({rng.getrandbits(bits) for _ in range(size)})
+    for point in [*numbers[:20], *(rng.getrandbits(128) for _ in range(20))]:
+        assert list(nearest_first(point, numbers)) == sorted(numbers, key=point.__xor__)
