@@ -106,7 +106,9 @@ class VirtualStream(trio.abc.HalfCloseableStream):
         self._end_sending()
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
-        await trio.lowlevel.checkpoint()
+        # Waiting is a checkpoint too, and a second one would cost a turn of Trio's loop.
+        if self._closed or self._reset or self._received or self._got_eof:
+            await trio.lowlevel.checkpoint()
         while self._closed or not (self._received or self._got_eof):
             self._usable()
             await self._changed.park()
