@@ -67,6 +67,8 @@ class Paths:
         self.sampled: Signal[Peer, Path, float] = Signal()
         # An authentic probe or reply arrived, and is about to be handled.
         self.heard: Signal[Peer, Carrier, Address] = Signal()
+        # A keep-alive said that the peer has no use for the session.
+        self.unwanted: Signal[Peer] = Signal()
         self.proved: Signal[Peer, Path] = Signal()
         self.dropped: Signal[Peer, Path] = Signal()
         # The peer reports our address on a path for the first time, or another than before (given).
@@ -116,6 +118,8 @@ class Paths:
             # The peer must hear now and then that we still want it, and only a probe says so.
             if flags & _WANTED or not peer.is_wanted(now):
                 self._rest(peer, path, 1.0)
+            if not flags & _WANTED:
+                self.unwanted.emit(peer)
 
     def _follow(self, peer: Peer, ours: Path, theirs: Path) -> None:
         """Both ends settle on the choice of the lower id, so that one pair of sockets is enough."""

@@ -18,6 +18,8 @@ MAX_PEERS = 4096
 MAX_OLDER_SESSIONS = 3
 # Two keep-alives, each of which may say that the peer still wants the session.
 IDLE_S = 120.0
+# Once the peer has said that it does not, there is nothing more to wait for.
+UNWANTED_IDLE_S = 30.0
 REKEY_S = 1800.0
 REJECT_S = 3 * REKEY_S
 # Far below the 2**32 packets that one AES-GCM key may seal.
@@ -47,6 +49,7 @@ class PeerTable:
         # The same, for a peer that has no direct UDP path.
         self.talks_relayed: Signal[Peer] = Signal()
         every(clock, SWEEP_S, self._sweep)
+        paths.unwanted.connect(self._on_unwanted)
         paths.proved.connect(self._trust_connection)
         paths.dropped.connect(self._close_connection)
 
@@ -175,6 +178,11 @@ class PeerTable:
         if spare:
             self.expired.emit(spare)
         return spare is not None
+
+    def _on_unwanted(self, peer: Peer) -> None:
+        now = self._clock.now()
+        if now - peer.used_at > UNWANTED_IDLE_S and not peer.is_wanted(now):
+            self.expired.emit(peer)
 
     def _sweep(self) -> None:
         now = self._clock.now()
