@@ -235,7 +235,7 @@ class Punch:
     async def _search(self, step: Step) -> None:
         target, carrier = self._sender.vouched(self._targets()), self._carriers()[0]
         ports = islice(search_order(step.port_range or ALL_PORTS, self.end.host.rng), step.count)
-        await self._sender.send((carrier, Address(target.ip, port)) for port in ports)
+        await self._sender.send(((carrier, Address(target.ip, port)) for port in ports), once=True)
 
     async def _use_new_sockets(self, count: int) -> list[UdpSocket]:
         opened = await self.end.sockets.open(self.family, count)

@@ -57,12 +57,15 @@ class ProbeSender:
         """A NAT may stick to one address of its pool towards us, so each round tries its luck."""
         return self._end.host.rng.choice(targets) if len(targets) > 1 else targets[0]
 
-    async def send(self, flows: Iterable[Flow], ttl: int | None = None) -> None:
+    async def send(self, flows: Iterable[Flow], ttl: int | None = None, *, once: bool = False) -> None:
+        """`once` says that none will be used again, so a search's thousands need not be remembered."""
         flows = iter(flows)
         while batch := list(islice(flows, BATCH)):
             await self.pay(len(batch), sum(flow not in self._flows for flow in batch))
+            if not once:
+                self._flows.update(batch)
             for flow in batch:
-                self.send_paid(flow, ttl)
+                self._end.probing.probe(*flow, ttl)
 
     def send_paid(self, flow: Flow, ttl: int | None = None) -> None:
         self._flows.add(flow)

@@ -14,6 +14,7 @@ from peers.wire.codec import MalformedError, converter, structure
 from peers.wire.traversal import Instruction, Nat, NatAdvertisement, Offer, RoundPlan, Turn, TurnDone
 from planner.address import Address, Family
 from planner.traversal.plan import Action, Finding, Method, Side, Technique
+from sims.world.state_size import table_sizes
 from tests.punching import both_direct, clients, methods, packets_to, punch, report, rows, supernodes, virtual
 
 
@@ -147,6 +148,17 @@ async def test_a_search_stops_at_its_first_hit():
         assert len(bob.node.traversal.spare) == 1
         await alice.stop()
         await overlay.until(lambda: len(bob.node.traversal.spare) == 0, 5)
+
+
+@virtual
+async def test_a_search_does_not_remember_the_ports_that_it_has_tried():
+    async with supernodes() as overlay:
+        alice, bob = await clients(overlay, "port-restricted", "ps-random")
+        seen = packets_to(overlay, bob.machine.router.ip, alice.machine.router.ip)
+        overlay.internet.cut(alice.machine.router, bob.machine.router)
+        await alice.send(bob, b"hello")
+        await overlay.until(lambda: len(seen) > 600)
+        assert max(table_sizes(alice.node).values()) < 200
 
 
 _VALUES = st.recursive(
