@@ -206,9 +206,9 @@ class Paths:
         peer.detoured = peer.path is not None
         self.moved.emit(peer, peer.path, move)
 
-    def check_if_stale(self, peer: Peer) -> None:
-        if peer.path and self._clock.now() > peer.path.trusted_until:
-            self.check(peer, peer.path)
+    def check_if_stale(self, peer: Peer, path: Path | None) -> None:
+        if path and self._clock.now() > path.trusted_until:
+            self.check(peer, path)
 
     def check(self, peer: Peer, path: Path) -> None:
         """Probes until a reply comes or the path counts as dead."""

@@ -93,6 +93,11 @@ class Path:
         return self.state is _SUSPECT
 
     @property
+    def answers(self) -> bool:
+        """For whoever has held on to it across a wait, in which it may have ended."""
+        return self.state in (PathState.PROVEN, PathState.CHECKING)
+
+    @property
     def rtt(self) -> float:
         """For timers: until there is a measurement, a time that is long enough."""
         smoothed = self.round_trip.smoothed

@@ -173,6 +173,6 @@ class Neighbours:
             self._losses = [at for at in self._losses if now - at < MASS_LOSS_S] + [now]
             if len(self._losses) > 1:
                 for other in self._supernodes:
-                    self._paths.check_if_stale(other)
+                    self._paths.check_if_stale(other, other.path)
             if len(self._losses) >= MASS_LOSS_SHARE * (len(self._supernodes) + len(self._losses)):
                 self.mass_loss.emit()

@@ -59,6 +59,10 @@ class Observers:
             ),
         )
 
+    def look_again(self, helper: Peer, path: Path) -> None:
+        """A spare path is not probed, so it may have died, and its view of this node be long out of date."""
+        self._paths.check_if_stale(helper, path)
+
     def was_poor(self, helper: Peer) -> None:
         self._poor = [*(each for each in self._poor if each != helper.id), helper.id][-MAX_AVOIDED:]
 

@@ -131,10 +131,10 @@ class PeerSurvey:
         ips: Sequence[str],
         on_ports: OnPorts,
     ) -> NatSurvey:
-        seen = path.observed
+        self._observers.look_again(helper, path)
         local = Address(client.local_ip, path.carrier.local.port)
         if (
-            seen == local
+            path.observed == local
             and path.remote.ip != local.ip
             and (survey := await self._as_open(client, helper, path))
         ):
@@ -142,6 +142,8 @@ class PeerSurvey:
 
         def with_link(profile: NatProfile) -> NatProfile:
             """The link itself shows that UDP works, and where the main socket is mapped."""
+            if not path.answers:
+                return profile
             profile = with_finding(profile, "udp", True)
             return (
                 with_finding(profile, "mapped", path.observed)
@@ -164,7 +166,7 @@ class PeerSurvey:
         await survey.classify(ips, lambda so_far: on_ports(with_link(so_far)))
         if pairing.partner and not is_complete(survey.profile):
             self._poor_partners = [*self._poor_partners[1 - MAX_AVOIDED :], pairing.partner]
-        if seen and not survey.greetings:
+        if (seen := path.observed) and path.answers and not survey.greetings:
             survey.profile = with_finding(with_finding(survey.profile, "nat", seen != local), "mapped", seen)
         survey.profile = with_link(survey.profile)
         told_all = survey.profile.allocation is not Allocation.UNKNOWN and not survey.evidence.lost

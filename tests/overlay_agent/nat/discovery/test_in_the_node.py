@@ -251,3 +251,18 @@ async def test_supernodes_with_only_their_main_port_open_can_help(autojump_clock
             assert (found.filtering, found.allocation) == (truth.filtering, truth.allocation), nat
             assert found.type is (NatType.UNKNOWN if nat == "ps-random" else truth.type)
             await member.stop()
+
+
+async def test_a_spare_path_that_has_died_gives_no_finding(autojump_clock):
+    async with open_overlay(1) as overlay:
+        (hub,) = await overlay.add_supernodes(1, ipv6=True)
+        member = await overlay.add("member", overlay.internet.machine("port-restricted", ipv6=True))
+        await trio.sleep(10)
+        for one, other in ((hub, member), (member, hub)):
+            peer = one.node.link.peers.get(other.id)
+            one.node.link.paths.select(peer, next(p for p in peer.paths.values() if ":" in p.remote.ip))
+        await trio.sleep(5)
+        overlay.internet.taps.append(lambda packet: ":" in packet.to.ip)
+        member.machine.router.renumber()
+        (found,) = [each.profile for each in await member.node.discovery.check(Options()) if each.family == 4]
+        assert not found.udp and (found.nat, found.mapped) == (None, None)
