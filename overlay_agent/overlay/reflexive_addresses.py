@@ -27,6 +27,7 @@ class ReflexiveAddresses:
         paths.observed.connect(self._on_observed)
         paths.sampled.connect(self._learn_again)
         paths.proved.connect(self._ask_if_unknown)
+        paths.dropped.connect(self._count_again)
         sockets.changed.connect(self._forget_if_gone)
 
     def mapped(self, family: Family) -> Address | None:
@@ -62,6 +63,21 @@ class ReflexiveAddresses:
         """An address that comes back as it was is no news to a path that lasted."""
         if path.remote.family not in self._by_peers:
             self._on_observed(peer, path, None)
+
+    def _count_again(self, peer: Peer, dropped: Path) -> None:
+        """Paths that a change of address killed outvote the first new one, until they are found dead."""
+        known = self._by_peers.get(dropped.remote.family)
+        if known is None or dropped.observed != known:
+            return
+        witnesses = []
+        for other in self._peers:
+            if (path := other.path) and path.carrier is dropped.carrier and path.observed:
+                if path.observed == known:
+                    return
+                if scope_of(path.observed.ip) >= scope_of(known.ip):
+                    witnesses.append((other, path))
+        if witnesses:
+            self._on_observed(*max(witnesses, key=lambda each: each[0].record.supernode), None)
 
     def _ask_if_unknown(self, peer: Peer, path: Path) -> None:
         """Only a probe's reply tells our address, and a node that others call need never probe."""

@@ -4,7 +4,8 @@ import time
 
 import pytest
 
-from sims.lab import HubPlace, LabNat, LabNode, start_hub, wait_until
+from peers.ticket import Ticket
+from sims.lab import HubPlace, LabNat, LabNode, start_hub, start_supernodes, wait_until
 from sims.lab.hub_survey import survey_pair
 
 pytestmark = pytest.mark.lab
@@ -52,3 +53,32 @@ def test_members_of_one_lan_find_that_udp_was_blocked_though_they_still_reach_ea
     office.router.block_udp()
     wait_until(lambda: one.status()["nat"]["udp"] is other.status()["nat"]["udp"] is False, 90, "the verdict")
     assert one.ping(other)["path"] == "direct"
+
+
+def test_a_hub_learns_its_new_address_from_the_one_member_that_still_hears_it(lab):
+    (founder,) = start_supernodes(lab, 1)
+    home = lab.site(LabNat("full-cone", pool=2))
+    old, new = home.router.wan_ips
+
+    def leave_by(ip):
+        home.router.wan_ips = (ip, ip)
+        home.router.lose_table()
+
+    leave_by(old)
+    hub = LabNode(lab, home, join=founder.ticket(), role="supernode")
+    nats = ("port-restricted", "port-restricted", "full-cone")
+    members = [LabNode(lab, lab.site(nat), join=founder.ticket(), role="client") for nat in nats]
+    wait_until(lambda: hub.status()["clients"] == len(members), 60, "the members to attach")
+    founder.stop()
+    # The hub must have heard from each member where it is seen.
+    for member in members:
+        assert hub.ping(member, 30, until_direct=True)["path"] == "direct"
+    time.sleep(10)
+    leave_by(new)
+    lost = f"type filter hook prerouting priority -300; ip daddr {old} drop;"
+    home.router.namespace.nft(f"table ip old_lease {{ chain inbound {{ {lost} }}; }}")
+
+    def advertised():
+        return Ticket.parse(hub.ticket()).seeds[0].contact.udp[0].ip
+
+    wait_until(lambda: advertised() == new, 90, "the new address in the hub's ticket", every=1)

@@ -12,6 +12,7 @@ from peers import nat64
 from peers.address_text import HostPort
 from peers.scope import is_private
 from planner.address import Address, Family
+from planner.role import RoleSetting
 from sims.hubs import HUB_PORT, add_hub
 from sims.network import Link
 from sims.network.vpn import Vpn
@@ -256,3 +257,17 @@ async def test_where_udp_passes_only_small_packets_data_goes_by_tcp(autojump_clo
             assert path_between(member, hub).tcp and path_between(hub, member).tcp
             await trio.sleep(30)
         assert [row.evidence["transport"] for row in member.decisions(Kind.HOME)] == ["udp", "tcp"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+async def test_a_hub_learns_its_new_address_from_the_one_member_that_still_hears_it(autojump_clock, seed):
+    async with open_overlay(seed) as overlay:
+        (founder,) = await overlay.add_supernodes(1)
+        hub = await overlay.add("hub", "full-cone", role=RoleSetting.SUPERNODE)
+        for number, nat in enumerate(["port-restricted"] * 3 + ["full-cone"]):
+            await add_member(overlay, f"member-{number}", nat)
+        await founder.stop()
+        await trio.sleep(100)
+        hub.machine.router.renumber()
+        await overlay.until(lambda: hub.node.own.record.udp[0].ip == hub.machine.router.ip, 90)
+        assert hub.node.ticket().seeds[0].contact.udp[0].ip == hub.machine.router.ip
