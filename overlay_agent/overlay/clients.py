@@ -134,10 +134,11 @@ class Clients:
             self._review_soon()
         now = self._host.clock.now()
         for peer, linked_at in list(self._linked_at.items()):
-            if peer.path:
+            # One that left during an outage could not say so, but its record does.
+            if peer.path and self._own.id in peer.record.homes:
                 self._linked_at[peer] = now
             elif now - linked_at > ABSENCE_S:
-                self._peers.drop(peer)
+                (self._remove if peer.path else self._peers.drop)(peer)
         if (usual := self.usual_load) is not None and len(self._supernodes) >= 2:
             present = self.present()
             excess = len(present) - int(LOAD_FACTOR * usual) - LOAD_SLACK

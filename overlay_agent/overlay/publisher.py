@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
+from overlay_agent.base.errors import PeerUnreachableError
 from overlay_agent.base.host import Host, Timer
 from overlay_agent.base.signals import Coalescer
-from overlay_agent.link.peer import Peer
+from overlay_agent.link.paths import Paths
+from overlay_agent.link.peer import Path, Peer
 from overlay_agent.link.requests import Requests
 from overlay_agent.link.table import PeerTable
 from overlay_agent.overlay.key_router import KeyRouter
@@ -34,6 +36,7 @@ class Publisher:
         host: Host,
         own: OwnRecord,
         peers: PeerTable,
+        paths: Paths,
         requests: Requests,
         router: KeyRouter,
         clients: Callable[[], list[Peer]],
@@ -45,8 +48,8 @@ class Publisher:
         self._router = router
         self._clients = clients
         self._timer: Timer | None = None
-        # The version of our record that each peer has.
-        self._told: dict[Peer, int] = {}
+        # The version of our record that each peer has; None where the news did not get through.
+        self._told: dict[Peer, int | None] = {}
         self.published = False
         self.problem: str | None = None
         # Every copy of a record may have gone, and its owner cannot know.
@@ -54,6 +57,7 @@ class Publisher:
         self._announce_soon = Coalescer(host.clock, SETTLE_S, self.announce)
         own.changed.connect(self._on_own_record)
         peers.admitted.connect(lambda peer, arrival: self._catch_up(peer, arrival.own_seq))
+        paths.changed.connect(self._on_path)
         peers.gone.connect(lambda peer: self._told.pop(peer, None))
         requests.serve(RecordChanged, lambda peer, news: peers.update_record(peer, Record.open(news.record)))
 
@@ -73,11 +77,23 @@ class Publisher:
         self._publish()
 
     def _tell_peers(self) -> None:
-        record = self._own.record
         for peer in self._peers:
-            if self._told.get(peer) != record.seq:
-                self._told[peer] = record.seq
-                self._requests.tell(peer, RecordChanged(record.signed))
+            if self._told.get(peer) != self._own.record.seq:
+                self._tell(peer)
+
+    def _tell(self, peer: Peer) -> None:
+        record = self._own.record
+
+        def done(result: object) -> None:
+            if isinstance(result, PeerUnreachableError) and self._told.get(peer) == record.seq:
+                self._told[peer] = None
+
+        self._told[peer] = record.seq
+        self._requests.call(peer, RecordChanged(record.signed), Ok, done)
+
+    def _on_path(self, peer: Peer, before: Path | None) -> None:
+        if peer.path and peer in self._told and self._told[peer] is None:
+            self._tell(peer)
 
     def _publish(self) -> None:
         record = self._own.record

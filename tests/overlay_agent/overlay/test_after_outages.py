@@ -1,0 +1,42 @@
+"""What was said during an outage, and never heard, is put right after it."""
+
+import pytest
+import trio
+
+from sims.overlay import open_overlay
+from tests.overlay_agent.overlay.small import add_member
+
+
+async def cut_off_a_home(overlay):
+    """For so long that its clients find other homes, but not so long that it forgets them."""
+    home, *_ = await overlay.add_supernodes(3)
+    members = [await add_member(overlay, f"member-{number}") for number in range(6)]
+    await trio.sleep(60)
+    former = [each for each in members if home.id in each.state.homes]
+    heal = overlay.internet.partition([home.machine])
+    for member in former:
+        member.node.link.paths.check(peer := member.node.link.peers.get(home.id), peer.path)
+    await trio.sleep(14)
+    assert former and all(home.id not in each.state.homes for each in former)
+    heal()
+    return home, members
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_a_supernode_keeps_no_place_for_clients_that_left_while_it_was_cut_off(autojump_clock, seed):
+    async with open_overlay(seed) as overlay:
+        home, members = await cut_off_a_home(overlay)
+        await trio.sleep(150)
+        counted = {peer.id for peer in home.node.overlay.clients.present()}
+        assert counted == {each.id for each in members if home.id in each.state.homes}
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_a_record_that_changed_during_an_outage_is_sent_again(autojump_clock, seed):
+    async with open_overlay(seed) as overlay:
+        home, members = await cut_off_a_home(overlay)
+        await trio.sleep(60)
+        linked = [
+            (peer, each) for each in members if (peer := home.node.link.peers.get(each.id)) and peer.path
+        ]
+        assert linked and all(peer.record == each.node.own.record for peer, each in linked)
