@@ -90,6 +90,7 @@ class Homes:
         requests.serve(Introduce, self._on_introduce)
         requests.serve(Dismiss, self._on_dismiss)
         paths.changed.connect(self._on_path)
+        peers.admitted.connect(lambda peer, arrival: self._renew(peer))
         peers.record_changed.connect(self._on_record)
         supernodes.added.connect(self.wakeup.set)
         own.changed.connect(self._on_own_record)
@@ -280,6 +281,11 @@ class Homes:
                 self._paths.check(other, other.path)
         self._announce()
         self.wakeup.set()
+
+    def _renew(self, peer: Peer) -> None:
+        """A new handshake may mean that the home had given this node up, before the path was missed here."""
+        if peer in self._homes:
+            self._requests.tell(peer, Attach(pmtud=True, spare=len(self._homes) > 1))
 
     def _on_record(self, peer: Peer) -> None:
         if not peer.record.supernode:

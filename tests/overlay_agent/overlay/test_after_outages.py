@@ -3,8 +3,9 @@
 import pytest
 import trio
 
+from overlay_agent.base.decisions import Kind
 from sims.overlay import open_overlay
-from tests.overlay_agent.overlay.small import add_member
+from tests.overlay_agent.overlay.small import add_member, outcomes
 
 
 async def cut_off_a_home(overlay):
@@ -40,3 +41,15 @@ async def test_a_record_that_changed_during_an_outage_is_sent_again(autojump_clo
             (peer, each) for each in members if (peer := home.node.link.peers.get(each.id)) and peer.path
         ]
         assert linked and all(peer.record == each.node.own.record for peer, each in linked)
+
+
+async def test_a_home_that_gave_a_client_up_counts_it_again_after_a_new_handshake(autojump_clock):
+    async with open_overlay() as overlay:
+        (home,) = await overlay.add_supernodes(1)
+        member = await add_member(overlay, "member")
+        await trio.sleep(30)
+        home.node.link.peers.drop(home.node.link.peers.get(member.id))
+        member.node.overlay.connector.rekey_all()
+        await trio.sleep(5)
+        assert outcomes(member, Kind.HOME) == ["attached"]
+        assert [peer.id for peer in home.node.overlay.clients.present()] == [member.id]
