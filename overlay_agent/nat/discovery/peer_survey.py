@@ -143,7 +143,7 @@ class PeerSurvey:
         def with_link(profile: NatProfile) -> NatProfile:
             """The link itself shows that UDP works, and where the main socket is mapped."""
             if not path.answers:
-                return profile
+                return profile if profile.udp else unmeasured(f"{helper.name} stopped answering: {SILENCE}")
             profile = with_finding(profile, "udp", True)
             return (
                 with_finding(profile, "mapped", path.observed)

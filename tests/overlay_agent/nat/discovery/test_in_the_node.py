@@ -265,4 +265,4 @@ async def test_a_spare_path_that_has_died_gives_no_finding(autojump_clock):
         overlay.internet.taps.append(lambda packet: ":" in packet.to.ip)
         member.machine.router.renumber()
         (found,) = [each.profile for each in await member.node.discovery.check(Options()) if each.family == 4]
-        assert not found.udp and (found.nat, found.mapped) == (None, None)
+        assert (found.udp, found.nat, found.mapped) == (None, None, None)
