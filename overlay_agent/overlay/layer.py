@@ -76,7 +76,7 @@ class OverlayLayer:
         )
         self.directory = Directory(own, peers, supernodes, router, peer_cache, local.credentials.admits)
         self.clients = Clients(host, own, peers, supernodes, requests, router, settings.max_clients)
-        self.publisher = Publisher(host, own, peers, paths, requests, router, self.clients.present)
+        self.publisher = Publisher(host, own, peers, requests, router, self.clients.present)
         self.dialer = dialer = Dialer(clock, link, peer_cache, self.tcp.dial, own)
         self.homes = Homes(host, own, peers, paths, supernodes, book, dialer, requests, router, recorder)
         self.neighbours = Neighbours(

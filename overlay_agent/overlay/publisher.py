@@ -5,8 +5,7 @@ from collections.abc import Callable
 from overlay_agent.base.errors import PeerUnreachableError
 from overlay_agent.base.host import Host, Timer
 from overlay_agent.base.signals import Coalescer
-from overlay_agent.link.paths import Paths
-from overlay_agent.link.peer import Path, Peer
+from overlay_agent.link.peer import Peer
 from overlay_agent.link.requests import Requests
 from overlay_agent.link.table import PeerTable
 from overlay_agent.overlay.key_router import KeyRouter
@@ -20,6 +19,7 @@ from peers.wire.overlay import Publish
 REPUBLISH_S = 300.0
 RETRY_S = 2.0
 FULL_RETRY_S = 30.0
+RETELL_S = 10.0
 # A joining client finds its second home within this, and so publishes once.
 SETTLE_S = 0.25
 # Time for the routing tables to mend after many supernodes were lost.
@@ -36,7 +36,6 @@ class Publisher:
         host: Host,
         own: OwnRecord,
         peers: PeerTable,
-        paths: Paths,
         requests: Requests,
         router: KeyRouter,
         clients: Callable[[], list[Peer]],
@@ -55,9 +54,9 @@ class Publisher:
         # Every copy of a record may have gone, and its owner cannot know.
         self.restore = Coalescer(host.clock, MENDING_S, self._restore)
         self._announce_soon = Coalescer(host.clock, SETTLE_S, self.announce)
+        self._retell_soon = Coalescer(host.clock, RETELL_S, self._retell)
         own.changed.connect(self._on_own_record)
         peers.admitted.connect(lambda peer, arrival: self._catch_up(peer, arrival.own_seq))
-        paths.changed.connect(self._on_path)
         peers.gone.connect(lambda peer: self._told.pop(peer, None))
         requests.serve(RecordChanged, lambda peer, news: peers.update_record(peer, Record.open(news.record)))
 
@@ -87,13 +86,18 @@ class Publisher:
         def done(result: object) -> None:
             if isinstance(result, PeerUnreachableError) and self._told.get(peer) == record.seq:
                 self._told[peer] = None
+                self._retell_soon()
 
         self._told[peer] = record.seq
         self._requests.call(peer, RecordChanged(record.signed), Ok, done)
 
-    def _on_path(self, peer: Peer, before: Path | None) -> None:
-        if peer.path and peer in self._told and self._told[peer] is None:
-            self._tell(peer)
+    def _retell(self) -> None:
+        """Only on a live path: sending to a peer that has gone would keep its session."""
+        for peer in [peer for peer, seq in self._told.items() if seq is None]:
+            if peer.linked:
+                self._tell(peer)
+            else:
+                self._retell_soon()
 
     def _publish(self) -> None:
         record = self._own.record
