@@ -76,7 +76,8 @@ class DialBacks:
             and id_of(word.key) == voter.id
             and verify(word.key, DIALED_CONTEXT, request.statement, word.signature)
         ):
-            return DialResult(False, voter.seen.ip)
+            main = self._sockets.main.get(address.family)
+            return DialResult(False, voter.seen.ip, not (main and main.contacted.has_ip(voter.seen.ip)))
         return None
 
     def _on_token(self, token: bytes, source: Address) -> None:

@@ -91,7 +91,7 @@ class Polls:
             result = await self._dial_backs.ask(voter, address)
             if result and address == self.address and may_vote(result.source_ip, address):
                 results[voter] = result
-                if result.from_stranger:
+                if result.arrived and result.from_stranger:
                     self.stranger_at_s = self._uptime_s()
                 self._cast(voter.id, result.source_ip, result.arrived)
 

@@ -107,7 +107,10 @@ def judge_trial(reach: Reachability, results: Sequence[DialResult], uptime_s: fl
     strangers = reach.claimed or uptime_s > OLD_HOLES_S
     if any(each.arrived and (any_port or (each.from_stranger and strangers)) for each in results):
         return True
-    undecided = reach.filtering is Dependence.UNKNOWN and all(each.arrived for each in results)
+    # Where one known host gets in, another's failure is loss, and no sign of a filter.
+    failed = [each for each in results if not each.arrived]
+    shut = bool(failed) and (len(failed) == len(results) or any(each.from_stranger for each in failed))
+    undecided = reach.filtering is Dependence.UNKNOWN and not shut
     return None if undecided else False
 
 
