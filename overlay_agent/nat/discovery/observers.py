@@ -66,13 +66,13 @@ class Observers:
     def was_poor(self, helper: Peer) -> None:
         self._poor = [*(each for each in self._poor if each != helper.id), helper.id][-MAX_AVOIDED:]
 
-    def best_ids(self) -> list[bytes]:
-        """Changes when a test has someone new to ask."""
+    def helper_keys(self) -> list[bytes]:
+        """Those whom a test could ask, the best first. A key changes with what its helper can do."""
         usable = [peer for peer, _ in self.helpers()] or [way[0] for way in self._ways()] or self.on_tcp()
         if len(self._poor) == MAX_AVOIDED:
-            # A hub behind a firewall would otherwise try each of its members in turn, for ever.
+            # A hub behind a firewall would otherwise try every one of its members.
             usable = [peer for peer in usable if peer.record.supernode]
-        return [peer.id + bytes([peer.record.supernode, peer.on_udp]) for peer in usable[:HELPERS_TRIED]]
+        return [peer.id + bytes([peer.record.supernode, peer.on_udp]) for peer in usable]
 
     def sightings(self) -> list[NatSighting]:
         """Where peers see the main socket, a home first. None for a node that strangers call."""

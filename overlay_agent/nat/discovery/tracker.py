@@ -11,7 +11,7 @@ from overlay_agent.base.signals import Signal, Wakeup
 from overlay_agent.nat.discovery.discover import CheckReport, Options, add_slow_tests, no_socket
 from overlay_agent.nat.discovery.lifetime_watch import LifetimeWatch
 from overlay_agent.nat.discovery.meaning import summary
-from overlay_agent.nat.discovery.observers import Observers
+from overlay_agent.nat.discovery.observers import HELPERS_TRIED, Observers
 from overlay_agent.nat.discovery.peer_survey import NO_HELP, PeerSurvey
 from overlay_agent.nat.discovery.survey import NatSurvey
 from peers.bounded import TokenBucket
@@ -47,7 +47,7 @@ class Tracker:
         self._testing = trio.Lock()
         self._trigger = "the node started"
         self._misses = 0
-        self._tried_with: list[bytes] = []
+        self._tried_with: set[bytes] = set()
         self._doubted: NatProfile | None = None
         self.lifetime = LifetimeWatch(
             context.tasks,
@@ -59,6 +59,11 @@ class Tracker:
         self.lifetime.ended.connect(self._on_lifetime)
 
     def retest(self, reason: str) -> None:
+        self._tried_with.clear()
+        self._meet_helpers()
+        self._test_soon(reason)
+
+    def _test_soon(self, reason: str) -> None:
         self._trigger, self._misses = reason, 0
         self._wakeup.set()
 
@@ -69,12 +74,14 @@ class Tracker:
         if self._findings.nat and self._findings.mapping is Dependence.UNKNOWN:
             self._take_sightings()
         if self._meet_helpers():
-            self.retest("a new helper appeared")
+            self._test_soon("a new helper appeared")
 
     def _meet_helpers(self) -> bool:
-        """Says whether any of those whom a test would ask is new."""
-        before, self._tried_with = self._tried_with, self._observers.best_ids()
-        return any(each not in before for each in self._tried_with)
+        """Says whether any of those whom a test would ask is new, or has been away."""
+        keys = self._observers.helper_keys()
+        new = set(keys[:HELPERS_TRIED]) - self._tried_with
+        self._tried_with = self._tried_with.intersection(keys) | new
+        return bool(new)
 
     async def run(self) -> None:
         if self.profile.udp is None and not await self._observers.dedicated():

@@ -247,3 +247,21 @@ async def test_a_path_within_the_lan_does_not_hide_that_udp_has_been_blocked(aut
         router.adjust(udp=False)
         await overlay.until(lambda: profile_of(one).udp is profile_of(other).udp is False, 120)
         assert one.is_direct_to(other)
+
+
+async def test_a_hub_that_its_members_cannot_help_does_not_ask_them_in_turn_for_ever(autojump_clock):
+    async with open_overlay(1) as overlay:
+        hub = await add_hub(overlay, HubPlace.FORWARDED)
+        for number in range(4):
+            await overlay.add(f"member-{number}", "port-restricted", **CLIENT)
+        await trio.sleep(300)
+        asked = []
+
+        def watch(packet):
+            if packet.source.ip == hub.machine.router.ip and packet.source.port != HUB_PORT:
+                asked.append(int(overlay.elapsed // 20))
+
+        overlay.internet.taps.append(watch)
+        await trio.sleep(1200)
+        # Of the 60 spans of 20 s, those in which a test socket sent.
+        assert 0 < len(set(asked)) < 15
