@@ -2,6 +2,7 @@
 
 import os
 from contextlib import asynccontextmanager
+from ipaddress import IPv4Address
 from math import inf
 
 import pytest
@@ -126,11 +127,11 @@ def test_a_probe_is_taken_only_from_the_peer_and_unchanged():
 @asynccontextmanager
 async def loopback_server():
     async with open_system_host() as host:
-        probe = host.network.open_udp(Address("127.0.0.1", 0), print)
-        probe.close()
-        site = ServerSite(("127.0.0.1",), probe.local.port, ("127.0.0.1",))
+        # An address for each worker. A port that is free for UDP may be taken for TCP.
+        address = Address(str(IPv4Address("127.128.0.0") + os.getpid()), 13478)
+        site = ServerSite((address.ip,), address.port, (address.ip,))
         async with serve_sites(host, StunServer(host, StunServerSettings()), [site]):
-            yield str(probe.local)
+            yield str(address)
 
 
 async def test_the_caller_gets_a_plain_blocking_socket():
