@@ -66,14 +66,16 @@ def of_open_path(history: History, row: Row, paths: list[Row]) -> Diagnosis:
 
 
 def _of_move(move: Row) -> Diagnosis | None:
-    left = move.evidence.get("left", {})
+    left, taken = move.evidence.get("left", {}), move.evidence.get("taken", {})
+    dead = left.get("loss") == 1 and left.get("bytes_per_s", 0) < _TRICKLE_BYTES_PER_S
     match move.evidence.get("cause"):
         case MoveCause.RATE if left.get("loss", 0) >= LOSSY:
             # A test may be eight packets long, and chance or reordering alone can take most of them.
             return Diagnosis(Cause.THROTTLED, Certainty.LIKELY, (Cause.DATA_LOST,), _ASK_AGAIN)
         case MoveCause.RATE:
             return Diagnosis(Cause.THROTTLED, Certainty.MEASURED)
-        case MoveCause.LOSS if left.get("loss") == 1 and left.get("bytes_per_s", 0) < _TRICKLE_BYTES_PER_S:
+        case MoveCause.LOSS if dead and taken.get("loss", 0) < LOSSY:
+            # The other way is the control: where it lost much too, a line that both share was full.
             return Diagnosis(Cause.DATA_LOST, Certainty.MEASURED)
         case MoveCause.LOSS:
             # A full queue also drops a part of a test, and on a lossy line its count may never come back.

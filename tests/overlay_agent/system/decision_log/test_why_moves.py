@@ -37,20 +37,22 @@ def test_a_detour(cli, tmp_path, fault, told, advised):
 
 
 @pytest.mark.parametrize(
-    ("fault", "rate", "loss", "cause", "certainty"),
+    ("fault", "rate", "loss", "other_loss", "cause", "certainty"),
     [
-        ({"max_bytes": 400}, 0, 1.0, "data-lost", "measured"),
-        ({"max_bytes": 400}, 0, 0.46, "data-lost", "likely"),
-        ({"max_bytes": 400}, 4639, 1.0, "data-lost", "likely"),
-        ({"mbit": 0.256}, 24_000, 0.0, "throttled", "measured"),
-        ({"mbit": 0.256}, 24_000, 0.625, "throttled", "likely"),
+        ({"max_bytes": 400}, 0, 1.0, 0.0, "data-lost", "measured"),
+        ({"max_bytes": 400}, 0, 0.46, 0.0, "data-lost", "likely"),
+        ({"max_bytes": 400}, 4639, 1.0, 0.0, "data-lost", "likely"),
+        ({"max_bytes": 400}, 215, 1.0, 0.75, "data-lost", "likely"),
+        ({"mbit": 0.256}, 24_000, 0.0, 0.0, "throttled", "measured"),
+        ({"mbit": 0.256}, 24_000, 0.625, 0.0, "throttled", "likely"),
     ],
 )
 def test_loss_that_chance_or_a_full_line_could_explain_measures_nothing(
-    cli, tmp_path, fault, rate, loss, cause, certainty
+    cli, tmp_path, fault, rate, loss, other_loss, cause, certainty
 ):
+    figures = {"left": {"bytes_per_s": rate, "loss": loss}, "taken": {"loss": other_loss}}
     rows = [
-        evolve(row, evidence={**row.evidence, "left": {"bytes_per_s": rate, "loss": loss}})
+        evolve(row, evidence={**row.evidence, **figures})
         if row.evidence.get("cause") in ("loss", "rate")
         else row
         for row in run_virtual(detour, fault)
