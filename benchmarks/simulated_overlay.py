@@ -5,8 +5,9 @@
 
 import sys
 
+from sims.network import run_virtual
 from sims.scenario.files import load_scenario
-from sims.world.simulate import simulate
+from sims.world.simulate import open_world, rare_collections, simulate
 
 DEATHS_AT_S = 120
 RECOVERY_S = 30
@@ -14,8 +15,19 @@ RECOVERY_S = 30
 PROMPT_S = 5
 
 
+def scenario_of(name, **overrides):
+    return load_scenario(name, {key.replace("__", "."): value for key, value in overrides.items()})
+
+
 def run(name, **overrides):
-    return simulate(load_scenario(name, {key.replace("__", "."): value for key, value in overrides.items()}))
+    return simulate(scenario_of(name, **overrides))
+
+
+async def messages_between_live_peers(scenario):
+    with rare_collections():
+        async with open_world(scenario) as world:
+            await world.run()
+            return [each for each in world.traffic.messages if each.between_live_peers]
 
 
 def share(name, part, whole, least):
@@ -55,15 +67,16 @@ def churn():
 
 def deaths():
     """Each message goes to a new partner, so that no open path can hide a broken overlay."""
-    facts = run(
+    scenario = scenario_of(
         "churn",
         duration=240,
         events__0__at=DEATHS_AT_S,
         traffic={"messages": 10, "partners": 10, "start": DEATHS_AT_S, "stop": DEATHS_AT_S + 2 * RECOVERY_S},
     )
+    messages = run_virtual(messages_between_live_peers, scenario, seed=scenario.seed)
     for title, since, least in (("first", 0, 0.0), ("next", RECOVERY_S, 0.995)):
-        sent = [each for each in facts.messages if 0 <= each.sent_s - DEATHS_AT_S - since < RECOVERY_S]
-        took = [each.latency_s for each in sent if each.latency_s is not None]
+        sent = [each for each in messages if 0 <= each.began - DEATHS_AT_S - since < RECOVERY_S]
+        took = [each.seconds for each in sent if each.seconds is not None]
         prompt = sum(seconds < PROMPT_S for seconds in took)
         text, met = share(
             f"delivered of those sent in the {title} {RECOVERY_S} s", len(took), len(sent), least
