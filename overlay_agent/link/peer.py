@@ -113,9 +113,8 @@ class Path:
             return False
         if scope_of(ip) is not Scope.PUBLIC or self.observed is None:
             return True
-        return site_key(self.observed.ip) != site_key(self.remote.ip) or site_key(ip) == site_key(
-            self.remote.ip
-        )
+        far_site = site_key(self.remote.ip)
+        return far_site != site_key(self.observed.ip) or far_site == site_key(ip)
 
     def facts(self, rtt_s: float | None, load: Load | None = None) -> WayFacts:
         return WayFacts(self.kind, rtt_s, load, is_private(self.remote.ip))

@@ -62,6 +62,10 @@ class PeerTable:
     def get(self, peer_id: NodeId) -> Peer | None:
         return self._peers.get(peer_id)
 
+    @property
+    def any_on_udp(self) -> bool:
+        return any(peer.on_udp and peer.linked for peer in self._peers.values())
+
     def udp_gets_as_far_as(self, ip: str, *, in_use: bool = False) -> bool:
         """Whether a live UDP path leads that far. With `in_use`, not one that traffic has left."""
         return any(

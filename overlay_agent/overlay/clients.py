@@ -138,7 +138,10 @@ class Clients:
             if peer.path and self._own.id in peer.record.homes:
                 self._linked_at[peer] = now
             elif now - linked_at > ABSENCE_S:
-                (self._remove if peer.path else self._peers.drop)(peer)
+                if peer.path:
+                    self._remove(peer)
+                else:
+                    self._peers.drop(peer)
         if (usual := self.usual_load) is not None and len(self._supernodes) >= 2:
             present = self.present()
             excess = len(present) - int(LOAD_FACTOR * usual) - LOAD_SLACK

@@ -56,7 +56,7 @@ class Dialer:
         doors = (address.ip for entry in self._book for address in entry.contact.tcp)
         if public := next((ip for ip in doors if not is_private(ip)), None):
             return self._peers.udp_gets_as_far_as(public, in_use=True)
-        return any(peer.on_udp and peer.linked for peer in self._peers)
+        return self._peers.any_on_udp
 
     def _needs_tcp(self, contact: Contact) -> bool:
         """UDP may work to others, and be blocked at this one's end."""

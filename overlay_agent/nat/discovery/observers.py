@@ -91,7 +91,7 @@ class Observers:
             return True
         if farthest := widest(self._supernode_addresses()):
             return self._peers.udp_gets_as_far_as(farthest[0].ip)
-        return any(peer.on_udp and peer.linked for peer in self._peers)
+        return self._peers.any_on_udp
 
     def _supernode_addresses(self) -> Sequence[Address]:
         return [address for peer in self.on_tcp() for address in peer.record.udp] or self._view.seeds()
