@@ -23,8 +23,6 @@ _PROTOCOL = b"Noise_IKpsk2_25519_AESGCM_SHA256"
 _NOISE_ERRORS = (InvalidTag, NoiseInvalidMessage, NoiseValueError, ValueError)
 # In an open overlay it stays under 1,400. Certificates that lead through many admins take the rest.
 MAX_HANDSHAKE_BYTES = 4096
-# Additions within one wire version that a peer must know before they are used. 1: marks and receipts.
-REVISION = 1
 
 
 @frozen
@@ -38,8 +36,6 @@ class Hello:
     attempt_from: Address | None = None
     # RFC 5780 §2.2: that attempt went unanswered, and this one came across the overlay.
     direct_failed: bool = False
-    # The sender's REVISION. The name is short because some paths pass only small packets.
-    rev: int = 0
     # In a closed overlay: the sum of the sender's removals.
     removals: int = 0
     # A newcomer's request for a certificate, and in the response what it was given.

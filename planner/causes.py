@@ -24,6 +24,7 @@ class Cause(StrEnum):
     NO_HAIRPIN = "no-hairpin"
     NO_SHARED_ADDRESS = "no-shared-address"
     METHOD_OFF = "method-off"
+    # Only in stored logs, whose rows have it as their obstacle too.
     OLD_VERSION = "old-version"
     UNWITNESSED = "unwitnessed"
     OVER_BUDGET = "over-budget"

@@ -162,7 +162,7 @@ class Gauge:
             watch.last, watch.since, watch.marked_bytes = None, self._clock.now(), 0
 
     def _on_busy(self, peer: Peer) -> None:
-        if peer.revision and not peer.closed:
+        if not peer.closed:
             watch = self._watches.get(peer) or self._watches.setdefault(peer, _Watch())
             if not watch.ticking:
                 watch.ticking = True
@@ -182,7 +182,7 @@ class Gauge:
             self._mark(peer)
 
     def _mark(self, peer: Peer) -> None:
-        if peer.revision and (route := peer.path_in_use or peer.via):
+        if route := peer.path_in_use or peer.via:
             self._send(peer, route, _frame(Mark(self._clock.now(), _flow_in_use(peer).sent)))
 
     def _on_measure(self, peer: Peer, payload: bytes, way: Way, home: NodeId | None) -> None:

@@ -11,7 +11,7 @@ from overlay_agent.base.signals import every
 from overlay_agent.link.gate import Gate
 from overlay_agent.link.peer import Carrier, Peer, is_tcp
 from peers.bounded import Recent, TokenBucket
-from peers.handshake import REVISION, Established, Hello, Initiation, Responder, secret_of
+from peers.handshake import Established, Hello, Initiation, Responder, secret_of
 from peers.identity import Identity
 from peers.packets import DATA_HEADER, RESPONSE_HEADER, TAG_BYTES
 from peers.record import Contact, Record
@@ -164,7 +164,7 @@ class Handshakes:
         if self.round_trip.smoothed is not None:
             wait = self.round_trip.allow(Deadline(wait, timeouts / INDIRECT_TIMEOUTS))
         own = self._own_record()
-        hello = self._gate.introduce(Hello(own.signed, self._instance, attempt_from, direct_failed, REVISION))
+        hello = self._gate.introduce(Hello(own.signed, self._instance, attempt_from, direct_failed))
         # While the secret is being changed, the peer may have either.
         secrets = () if to.id in self._blocked else self._secrets()
         report = first_success(len(secrets), done)
@@ -246,7 +246,7 @@ class Handshakes:
         if responder.record.id in self._blocked or responder.record.id == self._identity.id:
             self._seen[packet[-TAG_BYTES:]] = None
             return None
-        ours = Hello(own.signed, self._instance, rev=REVISION)
+        ours = Hello(own.signed, self._instance)
         hello = self._gate.respond(
             responder.record, responder.hello, ours, partial(self._answer_late, packet, way)
         )

@@ -130,8 +130,6 @@ class Peer:
     instance: int
     session: Session
     used_at: float
-    # Which additions to the protocol it knows; see `peers.handshake.REVISION`.
-    revision: int = 0
     # Earlier sessions, in which the peer may still be sending.
     older: list[Session] = Factory(list)
     # The best direct path, if there is any.

@@ -46,10 +46,6 @@ MAX_SERVING = 1024
 _BUG = Refused("it failed while it served the request", RefusalCode.FAILED)
 
 
-# Nodes that send no code are known by this sentence, and know us by it.
-_NOT_A_SUPERNODE = "it is not a supernode"
-
-
 class _Style(Enum):
     """How a handler gives its reply. A closure for each would cost a simulation 11 kB a node."""
 
@@ -87,8 +83,7 @@ class _Call:
 
 def _refusal(peer: Peer, refused: Refused) -> RefusedError:
     reason = "".join(char if char.isprintable() else " " for char in refused.reason[:200])
-    code = RefusalCode.NOT_A_SUPERNODE if refused.reason == _NOT_A_SUPERNODE else refused.code
-    return RefusedError(f"{peer.name} refused: {reason.rstrip('.')}.", code)
+    return RefusedError(f"{peer.name} refused: {reason.rstrip('.')}.", refused.code)
 
 
 async def awaited(start: Callable[[Callable[[R], None]], object]) -> R:

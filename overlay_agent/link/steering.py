@@ -133,7 +133,7 @@ class Steering:
             self._start(peer, self._trials.try_leaving)
 
     def _on_talk(self, peer: Peer) -> None:
-        if not peer.revision or peer.closed or kind_in_use(peer) is WayKind.UDP:
+        if peer.closed or kind_in_use(peer) is WayKind.UDP:
             return
         course, now = self._course(peer), self._now()
         active = now - course.looked_at < FRESH_S

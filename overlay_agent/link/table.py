@@ -101,7 +101,6 @@ class PeerTable:
             peer.session, peer.instance, peer.used_at = session, hello.instance, now
         self.sessions[session.index] = (peer, session)
         self._keyed_at[session.index] = now
-        peer.revision = hello.rev
         peer.heard(now)
         if restarted:
             peer.meter, peer.via = Meter(), next(iter(record.relays), peer.via)

@@ -132,8 +132,8 @@ class Transfers:
         self._links.on_frame(kind, handler)
 
     def send(self, peer: Peer, kind: Frame, payload: bytes, check: bool = True) -> Transfer | None:
-        """None if the frame went at once: it is small, or the peer knows no receipts."""
-        if len(payload) <= BURST_BYTES or not peer.revision or peer.closed:
+        """None if the frame went at once: it is small, or the session has ended."""
+        if len(payload) <= BURST_BYTES or peer.closed:
             self._links.send(peer, kind, payload, check)
             return None
         path, now = peer.path_in_use, self._clock.now()

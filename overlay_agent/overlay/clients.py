@@ -95,13 +95,9 @@ class Clients:
     def _on_attach(self, peer: Peer, request: Attach) -> Refused | None:
         if not self._own.is_supernode:
             return Refused("it is not a supernode", RefusalCode.NOT_A_SUPERNODE)
-        if peer not in self._linked_at and len(self) >= self.limit:
-            # An older client does not say whether it has a home, but its record does.
-            spare = (
-                request.spare if peer.revision else any(each != self._own.id for each in peer.record.homes)
-            )
-            if spare or not self._make_room():
-                return Refused("it has all the clients that it takes", RefusalCode.FULL)
+        is_full = peer not in self._linked_at and len(self) >= self.limit
+        if is_full and (request.spare or not self._make_room()):
+            return Refused("it has all the clients that it takes", RefusalCode.FULL)
         peer.hold(Hold.CLIENT)
         self._linked_at[peer] = self._host.clock.now()
         self._review_soon()

@@ -25,8 +25,6 @@ R = TypeVar("R")
 TRIES_PER_HOP = 4
 # A floor: `Requests` stretches it on a slow line.
 HOP_TIMEOUT_S = 4.0
-# Nodes of the first release know this refusal by its very words.
-_NOT_A_SUPERNODE = "it is not a supernode"
 
 
 class KeyRouter:
@@ -52,7 +50,7 @@ class KeyRouter:
         if stops_here(request):
             handler(request, respond)
         elif not self._own.is_supernode:
-            respond(Refused(_NOT_A_SUPERNODE, RefusalCode.NOT_A_SUPERNODE))
+            respond(Refused("it is not a supernode", RefusalCode.NOT_A_SUPERNODE))
         elif not 0 <= request.hops < MAX_HOPS:
             respond(Refused("the route is too long", RefusalCode.NO_ROUTE))
         else:

@@ -3,7 +3,7 @@
 import trio
 from attrs import evolve, frozen
 
-from overlay_agent.base.errors import OverlayError, RefusedError
+from overlay_agent.base.errors import OverlayError
 from overlay_agent.base.host import Clock
 from overlay_agent.link.peer import Peer
 from overlay_agent.link.requests import Requests
@@ -48,7 +48,7 @@ class ServiceMeter:
         )
 
     async def measure(self, supernode: Peer) -> ServiceOffer | None:
-        """None if it does not answer. An older supernode's refusals measure the way to it just as well."""
+        """None if it does not answer."""
         began = self._clock.now()
         sender, results = trio.open_memory_channel[tuple[float, ServiceReport | OverlayError]](TRAIN)
 
@@ -60,16 +60,11 @@ class ServiceMeter:
                 supernode, ServiceProbe(bytes(MAX_PADDING)), ServiceReport, done, TIMEOUT_S, retry=False
             )
         replies = [await results.receive() for _ in range(TRAIN)]
-        service = from_train([delay for delay, each in replies if _is_answer(each)], PACKET_BYTES)
-        word = next((each for _, each in replies if isinstance(each, ServiceReport)), None)
-        if service is None or word is None:
-            return ServiceOffer(supernode, service, crowded=False) if service else None
+        reports = [(delay, each) for delay, each in replies if isinstance(each, ServiceReport)]
+        service = from_train([delay for delay, _ in reports], PACKET_BYTES)
+        if service is None:
+            return None
+        word = reports[0][1]
         # Its own word can only count against it.
         rate = min(word.spare_bytes_per_s, service.bytes_per_s or word.spare_bytes_per_s)
         return ServiceOffer(supernode, evolve(service, bytes_per_s=rate, busy=word.busy), word.crowded)
-
-
-def _is_answer(result: ServiceReport | OverlayError) -> bool:
-    return isinstance(result, ServiceReport) or (
-        isinstance(result, RefusedError) and result.code in (RefusalCode.UNSUPPORTED, RefusalCode.OTHER)
-    )

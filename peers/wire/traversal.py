@@ -49,7 +49,7 @@ class Nat:
     likely_filtering: Dependence = Dependence.UNKNOWN
 
 
-@wire("standing")
+@wire("nat-advertisement")
 @frozen(kw_only=True)
 class NatAdvertisement:
     """A node's NATs and limits. It is both the request and its reply."""
@@ -60,8 +60,6 @@ class NatAdvertisement:
     priming_ttl: int = field(validator=_TTL)
     # This node leads an attempt. Without it, a request only asks, and a reply agrees to follow.
     leads: bool = False
-    # It knows the `aim-back` step and the `scout` technique. An older node could not read a plan with them.
-    aims_back: bool = False
 
 
 @frozen

@@ -51,7 +51,7 @@ def may_follow(max_method: Method, method: Method, steps: Sequence[Step]) -> boo
 def retry_delay(failures: Sequence[Failure], earlier_attempts: int, obstacle: Obstacle | None) -> float:
     """The seconds to wait after an attempt with those rounds, given how many failed in a row before it."""
     tried = [each.technique for each in failures if each.finding is not Finding.PATH_DIED]
-    if obstacle in (Obstacle.RANDOM_PORTS, Obstacle.OLD_VERSION) or (obstacle and not tried):
+    if obstacle is Obstacle.RANDOM_PORTS or (obstacle and not tried):
         first_s = _RETRY_WHEN_HOPELESS_S
     elif Technique.BIRTHDAY in tried or Technique.SCOUT in tried:
         first_s = _RETRY_AFTER_SEARCH_S

@@ -54,7 +54,6 @@ class Belief:
     ttl: int
     max_sockets: int
     trip_s: float
-    aims_back: bool
     # A sentence for each way in which misses have made it more cautious.
     cautions: tuple[str, ...] = ()
 
@@ -147,5 +146,4 @@ def _first_belief(side: Side, party: Party, hypothesis: Hypothesis) -> Belief:
         ttl=party.priming_ttl,
         max_sockets=party.max_sockets,
         trip_s=party.trip_s,
-        aims_back=party.aims_back,
     )

@@ -59,7 +59,6 @@ class Obstacle(StrEnum):
     METHOD_OFF = "method-off"
     UNWITNESSED = "unwitnessed"
     NO_ADDRESS = "no-address"
-    OLD_VERSION = "old-version"
     EXHAUSTED = "exhausted"
 
 
@@ -147,8 +146,6 @@ class Party:
     priming_ttl: int = DEFAULT_PRIMING_TTL
     # A round trip to the other side over the relay, in seconds.
     trip_s: float = USUAL_TRIP_S
-    # Its version knows the `aim-back` step.
-    aims_back: bool = True
 
 
 class Finding(StrEnum):

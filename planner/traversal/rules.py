@@ -64,9 +64,6 @@ def _against_random(sender: Belief, receiver: Belief, retry: bool) -> Script | N
             return techniques.birthday(searcher, holder, retry)
     for hidden, lenient in either_way:
         if hidden.stable and not lenient.filters_ports:
-            if old := [own.side for own in (hidden, lenient) if not own.aims_back]:
-                reason = f"These NATs need the scout technique, which the {old[0]}'s version does not have."
-                return NoWay(Obstacle.OLD_VERSION, reason)
             return techniques.scout(hidden, lenient)
     return _no_known_port(sender, receiver)
 

@@ -21,7 +21,6 @@ _ADVICE: Mapping[Obstacle, tuple[str, ...]] = {
     Obstacle.METHOD_OFF: ("Raise max_method in that node's traversal settings.", _OPEN_A_PORT),
     Obstacle.UNWITNESSED: ("Make that node send all its traffic by one route, VPN or not.", _OPEN_A_PORT),
     Obstacle.NO_ADDRESS: ("Give both nodes UDP over the same IP version.",),
-    Obstacle.OLD_VERSION: ("Upgrade that node.", _OPEN_A_PORT),
     Obstacle.EXHAUSTED: ("Look for a firewall that drops UDP on either machine.", _OPEN_A_PORT, _USE_IPV6),
 }
 

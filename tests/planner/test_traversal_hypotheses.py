@@ -8,7 +8,7 @@ from attrs import evolve
 from planner import Allocation, Dependence, NatProfile, parse_nat_spec, plan_traversal
 from planner.traversal.attempts import keeps_lead, retry_delay
 from planner.traversal.hypotheses import rank_hypotheses
-from planner.traversal.plan import Failure, Finding, Method, Obstacle, Party, Technique
+from planner.traversal.plan import Failure, Finding, Method, Obstacle, Technique
 from sims.feasibility import can_meet
 
 NONE, AS, PS = Dependence.INDEPENDENT, Dependence.ADDRESS, Dependence.ADDRESS_AND_PORT
@@ -106,10 +106,9 @@ def test_214_of_the_231_pairs_can_meet_and_each_has_a_plan():
     assert len({frozenset(pair) for pair in pairs if can_meet(*pair)}) == 214
 
 
-def test_a_peer_of_the_first_release_is_not_sent_a_step_that_it_cannot_read():
+def test_a_random_port_that_holds_still_is_scouted_through_a_lenient_filter():
     hidden, lenient = parse_nat_spec("symmetric-c:random"), parse_nat_spec("symmetric-e")
     assert plan_traversal(hidden, lenient).technique is Technique.SCOUT
-    assert plan_traversal(hidden, Party(lenient, aims_back=False)).obstacle is Obstacle.OLD_VERSION
 
 
 def test_the_lower_id_leads_unless_events_have_overtaken_it():

@@ -10,8 +10,9 @@ from sims.loopback import TIMEOUT_S, clean_environment
 from tests.needs import need, need_program
 
 ROOT = Path(__file__).parents[2]
-RELEASES = ["827fe30"]
+RELEASES = ["827fe30", "eff625b"]
 PACKAGES = ["overlay_agent", "peers", "planner", "sims"]
+MANUAL = ["README.md", "docs", "examples"]
 
 
 @frozen
@@ -37,7 +38,7 @@ class Version:
 
 def install(commit, folder):
     git = [need_program("git"), "-C", ROOT]
-    archive = subprocess.run([*git, "archive", commit, *PACKAGES], capture_output=True)
+    archive = subprocess.run([*git, "archive", commit, *PACKAGES, *MANUAL], capture_output=True)
     need(archive.returncode == 0, f"a git clone whose history holds the release {commit}")
     subprocess.run([need_program("tar"), "-x", "-C", folder], input=archive.stdout, check=True)
     release = Version(commit, folder)

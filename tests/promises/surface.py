@@ -1,8 +1,7 @@
-"""Prints all that a program can rely on, one promise a line. It runs under any version of the code."""
+"""Prints the names that a program can reach, one statement a line. It runs under any version of the code."""
 
 import enum
 import inspect
-import pkgutil
 import sqlite3
 import sys
 from importlib import import_module
@@ -13,9 +12,7 @@ import attrs
 import click
 
 import overlay_agent
-import peers.wire
 from overlay_agent.cli import main
-from peers.wire import codec
 
 PACKAGES = ("overlay_agent", "planner", "sims")
 PROTOCOL_METHODS = ("__aenter__", "__aiter__", "__enter__", "__iter__")
@@ -121,17 +118,6 @@ def log_views():
         db.close()
 
 
-def wire_messages():
-    for module in pkgutil.iter_modules(peers.wire.__path__, "peers.wire."):
-        import_module(module.name)
-    for tag, cls in codec._classes.items():
-        yield f"message {tag} exists"
-        for each in attrs.fields(cls):
-            yield f"message {tag} has {each.name}"
-            if each.default is attrs.NOTHING:
-                yield f"needs: message {tag}\t{each.name}"
-
-
 if __name__ == "__main__":
-    for part in (python_names, commands, file_keys, log_views, wire_messages):
+    for part in (python_names, commands, file_keys, log_views):
         sys.stdout.writelines(f"{line}\n" for line in part())

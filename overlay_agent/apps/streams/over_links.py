@@ -51,7 +51,7 @@ class LinkTransport:
 
     def relayed_receipt_timeout(self, peer_id: bytes) -> float | None:
         peer = self._peers.get(NodeId(peer_id))
-        if peer is None or peer.path_in_use or not peer.revision:
+        if peer is None or peer.path_in_use:
             return None
         return peer.round_trip.allow(BEHIND_A_BURST)
 

@@ -26,7 +26,7 @@ MARKS_AFTER_A_BURST = 3
 
 
 class Policer:
-    """The datagrams to and from one peer. An older peer ignores marks, and so is never limited."""
+    """The datagrams to and from one peer."""
 
     def __init__(self, clock: Clock, transport: Transport, peer_id: bytes, counts: Counter[str]) -> None:
         self._clock = clock

@@ -22,7 +22,7 @@ from peers.wire.general import Ok
 from planner.address import Address, Family
 from planner.profile import Allocation, Dependence, NatProfile, NatType
 
-PARTNER_TIMEOUT_S = 1.5  # three of these fit in the 6 s that an asker of release 827fe30 waits
+PARTNER_TIMEOUT_S = 1.5  # three of these fit in the asker's ASK_TIMEOUT_S
 LOOK_DEADLINE = Deadline(floor_s=0.25, timeouts=1)
 PARTNERS_ASKED = 3
 PORTS_FRESH_S = 120.0

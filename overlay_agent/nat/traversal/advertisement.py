@@ -64,7 +64,6 @@ def party_of(advertisement: NatAdvertisement, family: Family) -> Party:
         advertisement.max_method,
         advertisement.max_sockets,
         advertisement.priming_ttl,
-        aims_back=advertisement.aims_back,
     )
 
 

@@ -46,7 +46,6 @@ class OwnAdvertisement:
             max_sockets=self.max_sockets,
             priming_ttl=self.priming_ttl,
             leads=leads,
-            aims_back=True,
         )
 
     def advertised(self, family: Family) -> list[Address]:

@@ -70,8 +70,7 @@ class CertificateGate(Gate):
         if self._rows.take(self._clock.now()):
             entry = TrustEntry(TrustOutcome.TURNED_AWAY, record.id, denial=denial)
             self._recorder.log(entry, f"Refused a session: {denial.value.replace('-', ' ')}.", record)
-        # The first release would take a refusal for a session.
-        return evolve(ours, denial=denial) if theirs.rev else None
+        return evolve(ours, denial=denial)
 
     def admits(self, record: Record, theirs: Hello) -> bool:
         if not self._credentials.admits(record):

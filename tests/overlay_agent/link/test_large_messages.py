@@ -5,7 +5,6 @@ from random import Random
 import pytest
 import trio
 
-from overlay_agent.link import handshakes
 from overlay_agent.overlay.settings import OverlaySettings
 from peers.packets import MAX_MESSAGE_BYTES, PIECE_SERIAL, Frame
 from peers.wire.codec import NodeId
@@ -89,12 +88,3 @@ async def test_a_message_survives_heavy_loss_and_a_restart_of_its_receiver(autoj
             await bob.kill()
             await bob.start()
         assert (await bob.receive()).data == LARGE and not len(bob.storage.inbox)
-
-
-async def test_a_peer_that_knows_no_receipts_gets_plain_fragments(autojump_clock, monkeypatch):
-    monkeypatch.setattr(handshakes, "REVISION", 0)
-    async with open_overlay() as overlay:
-        alice, bob = await pair(overlay, direct=True)
-        before = bob.machine.sent_packets
-        await cost_of(overlay, alice, bob, LARGE)
-        assert bob.machine.sent_packets - before < 10

@@ -43,7 +43,7 @@ async def test_a_handler_that_raises_answers_its_request_and_the_next_is_served(
         await alice.send(bob, b"still there")
 
 
-async def test_a_refusal_has_its_code_also_from_a_node_that_sends_none(autojump_clock):
+async def test_a_refusal_has_its_code_whatever_its_words(autojump_clock):
     async def refuse(*_):
         raise RefusedError("it has no room", RefusalCode.FULL)
 
@@ -54,7 +54,7 @@ async def test_a_refusal_has_its_code_also_from_a_node_that_sends_none(autojump_
         error = await refusal(alice, bob, Echo())
         assert (error.code, str(error)) == (RefusalCode.FULL, "bob refused: it has no room.")
         bob.node.link.requests.serve(Echo, lambda *_: Refused("it is not a supernode"))
-        assert (await refusal(alice, bob, Echo())).code is RefusalCode.NOT_A_SUPERNODE
+        assert (await refusal(alice, bob, Echo())).code is RefusalCode.OTHER
 
 
 def test_a_code_of_a_later_version_is_still_a_refusal():

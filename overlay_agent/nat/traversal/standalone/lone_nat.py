@@ -49,7 +49,6 @@ class LoneNat:
             max_method=self._settings.max_method,
             max_sockets=self.max_sockets,
             priming_ttl=self.priming_ttl,
-            aims_back=True,
         )
 
     async def _open_main(self, family: Family, servers: Sequence[Address]) -> Address | None:

@@ -23,7 +23,7 @@ _OBSTACLES: dict[str, Cause] = {
     Obstacle.METHOD_OFF: Cause.METHOD_OFF,
     Obstacle.UNWITNESSED: Cause.UNWITNESSED,
     Obstacle.NO_ADDRESS: Cause.NO_SHARED_ADDRESS,
-    Obstacle.OLD_VERSION: Cause.OLD_VERSION,
+    Cause.OLD_VERSION: Cause.OLD_VERSION,
     Finding.OVER_BUDGET: Cause.OVER_BUDGET,
     Finding.REFUSED: Cause.REFUSED,
 }

@@ -9,6 +9,7 @@ from overlay_agent.base.decisions.traversal import TraversalOutcome
 from overlay_agent.system.decision_log.query import Row
 from overlay_agent.system.decision_log.why.history import History, family_of
 from peers.durations import format_duration
+from planner.causes import Cause
 from planner.profile import NatType
 from planner.traversal.plan import Finding, Method, Obstacle, Technique
 
@@ -26,7 +27,7 @@ _FIRST_HAND = (
     Finding.REFUSED,
     Finding.OVER_BUDGET,
 )
-_FROM_THE_TYPES = (Obstacle.RANDOM_PORTS, Obstacle.METHOD_OFF, Obstacle.OLD_VERSION)
+_FROM_THE_TYPES = (Obstacle.RANDOM_PORTS, Obstacle.METHOD_OFF, Cause.OLD_VERSION)
 
 
 @frozen
