@@ -127,12 +127,10 @@ class Initiation:
 
 
 def secret_of(packet: bytes, secrets: Iterable[Secret]) -> Secret | None:
-    """The secret that an initiation was made with. Cheap: no public-key work."""
+    """The secret that an initiation of any wire version was made with. Cheap: no public-key work."""
     if not INITIATION_HEADER.size + TAG_BYTES < len(packet) <= MAX_HANDSHAKE_BYTES:
         return None
-    _, version, epoch, _ = INITIATION_HEADER.unpack_from(packet)
-    if version != WIRE_VERSION:
-        return None
+    epoch = INITIATION_HEADER.unpack_from(packet)[2]
     return next((each for each in secrets if each.epoch == epoch and _signed_by(each, packet)), None)
 
 
@@ -142,7 +140,9 @@ class Responder:
     def __init__(self, identity: Identity, secret: Secret, packet: bytes) -> None:
         self._secret = secret
         header = packet[: INITIATION_HEADER.size]
-        self._remote_index = INITIATION_HEADER.unpack(header)[3]
+        _, version, _, self._remote_index = INITIATION_HEADER.unpack(header)
+        if version != WIRE_VERSION:
+            raise MalformedError("the initiation is of another wire version")
         try:
             self._noise = noise = _start(identity, secret, header, None)
             payload = bytes(noise.read_message(packet[len(header) : -TAG_BYTES]))

@@ -3,12 +3,13 @@
 import struct
 from enum import IntEnum, IntFlag
 
-WIRE_VERSION = 1
+WIRE_VERSION = 2
 
 # A datagram's first byte. STUN's is always below 0x40, the path MTU methods included.
 FIRST_OVERLAY_BYTE = 0x80
-INITIATION, RESPONSE, DATA, DIAL_BACK = range(0x81, 0x85)
+INITIATION, RESPONSE, DATA, DIAL_BACK, MISMATCH = range(0x81, 0x86)
 
+# Every wire version keeps this header and the MAC, so that a node can tell another version from a stranger.
 INITIATION_HEADER = struct.Struct("!BBHI")  # type, wire version, secret's epoch, sender's index
 RESPONSE_HEADER = struct.Struct("!BII")  # type, receiver's index, sender's index
 DATA_HEADER = struct.Struct("!BIQ")  # type, receiver's index, counter

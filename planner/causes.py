@@ -35,6 +35,7 @@ class Cause(StrEnum):
     # A node does not join, or does not reach a peer.
     NO_NETWORK = "no-network"
     HUB_DOWN = "hub-down"
+    OTHER_VERSION = "other-version"
     SUPERNODE_FULL = "supernode-full"
     PARTITION = "partition"
     SLOW_LINE = "slow-line"

@@ -33,7 +33,10 @@ class Sightings:
 def diagnose_unanswered(seen: Sightings, name: str) -> tuple[Diagnosis, str]:
     """The diagnosis, and a sentence that says what was seen."""
     there = f"Run `overlay-agent status` on {name}."
-    hub = "Run `overlay-agent status` on a supernode, and try another site from this machine."
+    hub = (
+        "Run `overlay-agent status` on a supernode, which may run another version, "
+        "and try another site from this machine."
+    )
     slowest_s = max(seen.line_rtt_s or 0.0, seen.peer_rtt_s or 0.0)
     if not seen.in_overlay and not seen.hears_others and not seen.has_address:
         return Diagnosis(Cause.NO_NETWORK, Certainty.MEASURED), "This machine has no network address."
@@ -51,13 +54,17 @@ def diagnose_unanswered(seen: Sightings, name: str) -> tuple[Diagnosis, str]:
         return diagnosis, "No supernode answers this node either."
     if seen.has_record is False:
         diagnosis = _likely(Cause.PEER_GONE, Cause.PARTITION, Cause.SUPERNODE_FULL, there)
-        return diagnosis, "The overlay holds no record of it, so it is probably not running."
+        found = "The overlay holds no record of it, so it is probably not running, or runs another version."
+        return diagnosis, found
     if seen.has_home is False:
         diagnosis = _likely(Cause.SUPERNODE_FULL, Cause.PEER_GONE, Cause.PARTITION, there)
         return diagnosis, "Its record names no home, so no supernode passes packets to it."
     if seen.home_sees_it is False:
         diagnosis = _likely(Cause.PEER_GONE, Cause.PARTITION, Cause.HUB_DOWN, there)
-        return diagnosis, "Its homes have no link to it, so it has probably stopped or lost its network."
+        return diagnosis, (
+            "Its homes have no link to it, so it has probably stopped or lost its network, "
+            "or now runs another version."
+        )
     if seen.home_sees_it:
         diagnosis = Diagnosis(Cause.SLOW_LINE, Certainty.UNKNOWN, (Cause.BLOCKED, Cause.CLONED_KEY), there)
         if seen.timeout_s < HOME_NOTICES_S:

@@ -37,8 +37,10 @@ class LoopbackNode:
         self._env = clean_environment() | dict(env)
         self.start("--name", name, *flags)
 
-    def start(self, *flags: str) -> None:
-        """After `stop`, starts it again with nothing but its state and these flags."""
+    def start(self, *flags: str, env: Mapping[str, str] | None = None) -> None:
+        """After `stop`, starts it again with its state and these flags. An `env` replaces the earlier one."""
+        if env is not None:
+            self._env = clean_environment() | dict(env)
         line = [*OVERLAY_AGENT, "run", "--state", str(self.state), "--listen", self._ip, *flags]
         with self._output.open("ab") as output:
             self.process = subprocess.Popen(

@@ -85,8 +85,9 @@ async def open_node(
             await inner.wait_joined()
         if not inner.joined:
             raise PeerUnreachableError(
-                f"No supernode of the overlay answered within {JOIN_TIMEOUT:g} s. "
-                "See that one is running and can be reached, or get a new ticket."
+                inner.overlay.other_versions.of_supernodes()
+                or f"No supernode of the overlay answered within {JOIN_TIMEOUT:g} s. See that one is "
+                "running, can be reached and is not of another version, or get a new ticket."
             )
         node = Node(inner, recent)
         try:

@@ -19,7 +19,7 @@ SURVEY_TIMEOUT_S = 2.0  # past this, `peers` lists only those that it has a sess
 # A joiner publishes its record within a few round trips, even over TCP.
 SLOW_JOIN_S = 15.0
 NOT_JOINED = (
-    "No supernode answers. Check that one is running and can be reached, "
+    "No supernode answers. Check that one is running and can be reached, that it is not of another version, "
     "and that the overlay's secret has not changed since the ticket was made."
 )
 
@@ -27,7 +27,8 @@ NOT_JOINED = (
 def status_of(node: NodeCore, health: Health) -> NodeStatus:
     tally, stun = node.roles.tally(), node.discovery.stun_address()
     answers = node.discovery.server.counts
-    stranded = not node.joined and health.uptime_s > SLOW_JOIN_S
+    is_answered = node.overlay.other_versions.of_supernodes() is not None
+    stranded = not node.joined and not is_answered and health.uptime_s > SLOW_JOIN_S
     return {
         "id": node.id.hex(),
         "name": node.name,

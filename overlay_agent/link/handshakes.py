@@ -197,6 +197,11 @@ class Handshakes:
         self._clock.call_later(min(wait, left), again)
         attempt.transmit(attempt.initiation.packet)
 
+    def dialled(self, index: int) -> tuple[NodeId, Address] | None:
+        """Whom and where the initiation with that index seeks, if it is direct and may still be answered."""
+        attempt = self._outgoing.get(index)
+        return (attempt.peer_id, attempt.way[1]) if attempt and attempt.way else None
+
     def on_response(self, packet: bytes, way: Way) -> Peer | None:
         if len(packet) < RESPONSE_HEADER.size:
             raise MalformedError("a response is cut short")

@@ -18,13 +18,13 @@ from overlay_agent.link.resequencer import Resequencer
 from overlay_agent.link.sockets import Sockets
 from overlay_agent.link.table import PeerTable
 from peers.fragments import PATIENCE_S, Reassembly, split
-from peers.new_key import NEW_KEY
 from peers.packets import (
     DATA,
     DATA_OVERHEAD,
     DIAL_BACK,
     FIRST_OVERLAY_BYTE,
     INITIATION,
+    MISMATCH,
     RELAYED_DATAGRAM,
     RESPONSE,
     SAFE_DATAGRAM,
@@ -75,9 +75,9 @@ class Links:
         # STUN shares the node's sockets. A listener ignores what is not its own.
         self.stun: Signal[UdpSocket, bytes, Address] = Signal()
         self.dialed_back: Signal[bytes, Address] = Signal()
-        # A direct initiation that this node cannot read, as one for the key that its address had before.
-        self.misaddressed: Signal[bytes, Carrier, Address] = Signal()
-        self.new_key: Signal[bytes, Address] = Signal()
+        # A direct initiation that this node cannot read: it is for another key, or of another wire version.
+        self.unreadable: Signal[bytes, Carrier, Address] = Signal()
+        self.mismatch: Signal[bytes, Address] = Signal()
         self.large_frame: Signal[Peer, Path] = Signal()
         self.silent: Signal[Peer] = Signal()
         # Enough data has gone to a peer to be worth measuring.
@@ -223,7 +223,7 @@ class Links:
                 answer = self._handshakes.on_initiation(packet, way, unsolicited)
             except MalformedError:
                 if way:
-                    self.misaddressed.emit(packet, *way)
+                    self.unreadable.emit(packet, *way)
                 raise
             if answer:
                 if way:
@@ -240,8 +240,8 @@ class Links:
                     self.send(peer, Frame.PROBE, b"")
         elif kind == DIAL_BACK and way and len(packet) == 1 + ID_BYTES:
             self.dialed_back.emit(packet[1:], way[1])
-        elif kind == NEW_KEY and way:
-            self.new_key.emit(packet, way[1])
+        elif kind == MISMATCH and way:
+            self.mismatch.emit(packet, way[1])
         else:
             raise MalformedError("an unknown kind of datagram")
 

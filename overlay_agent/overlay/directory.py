@@ -128,7 +128,10 @@ class Directory:
             raise PeerNotFoundError(
                 f"No member called {text!r} has come back since the supernodes restarted. Try again shortly."
             )
-        raise PeerNotFoundError(f"No member is called {text!r}. `overlay-agent peers` lists some that are.")
+        raise PeerNotFoundError(
+            f"No member is called {text!r}. `overlay-agent peers` lists some that are. "
+            "A node of another version cannot be found."
+        )
 
     async def _matches(
         self, text: str, *, by_id_too: bool = True

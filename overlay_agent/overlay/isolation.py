@@ -8,6 +8,7 @@ from overlay_agent.link.peer import Path, Peer
 from overlay_agent.link.tcp import TcpTransport
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.local_node import LocalNode
+from overlay_agent.overlay.other_versions import OtherVersions
 from peers.bounded import put_newest
 from peers.scope import Scope, scope_of
 from planner.causes import Diagnosis
@@ -31,6 +32,7 @@ class Isolation:
         link: LinkLayer,
         supernodes: LinkedSupernodes,
         tcp: TcpTransport,
+        versions: OtherVersions,
     ) -> None:
         self._context = context
         self._clock = context.host.clock
@@ -40,6 +42,7 @@ class Isolation:
         self._link = link
         self._supernodes = supernodes
         self._tcp = tcp
+        self._versions = versions
         self._timer: Timer | None = None
         # Why the latest round of tries found no supernode.
         self._no_way_in: str | None = None
@@ -63,17 +66,21 @@ class Isolation:
         tried = tuple(dict.fromkeys(each for entry in entries for each in entry.contact.udp))[
             :ADDRESSES_NAMED
         ]
-        tcp = self._tcp.last_failure
+        tcp, other_version = self._tcp.last_failure, self._versions.of_supernodes()
         found = diagnose_no_way_in(
             has_network=self._link.sockets.has_network,
             tcp_refused=bool(tcp and tcp.refused),
             heard_late=self._heard_late(),
+            other_version=other_version is not None,
         )
         over_tcp = f" Over TCP, {tcp.reason}." if tcp else ""
-        self._no_way_in = reason = self._no_network() or (
+        silence = (
             f"No supernode answers, at {', '.join(map(str, tried)) or 'any known address'}.{over_tcp} "
             f"{found.settled_by}"
         )
+        reason = self._no_network() or other_version or silence
+        # Another version is among the problems already.
+        self._no_way_in = None if other_version else reason
         if (found, tcp is None) != self._logged:
             self._logged = found, tcp is None
             entry = NoWayIn(

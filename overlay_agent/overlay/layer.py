@@ -19,8 +19,9 @@ from overlay_agent.overlay.isolation import Isolation
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.local_node import LocalNode
+from overlay_agent.overlay.mismatches import Mismatches
 from overlay_agent.overlay.neighbours import Neighbours
-from overlay_agent.overlay.new_keys import NewKeys
+from overlay_agent.overlay.other_versions import OtherVersions
 from overlay_agent.overlay.publisher import Publisher
 from overlay_agent.overlay.reflexive_addresses import ReflexiveAddresses
 from overlay_agent.overlay.relay import Relay
@@ -89,6 +90,7 @@ class OverlayLayer:
         self.homes.stranded.connect(self.bootstrap.wakeup.set)
         self.bootstrap.learned.connect(self.homes.wakeup.set)
         self.bootstrap.learned.connect(self.neighbours.tend)
+        self.other_versions = OtherVersions(context, peers)
         self._follow_the_host(context, local, link)
         paths.proved.connect(lambda peer, path: self.tcp.trust(path.carrier))
         link.steering.needs_tcp.connect(dialer.add_tcp)
@@ -115,11 +117,12 @@ class OverlayLayer:
         Renumbering(context, local, self.supernodes, self.router)
         self._remembered_port = RememberedPort(context, link, local.peer_cache)
         self.homes.stranded.connect(DeadPort(context, local, link, self.supernodes).suspect)
-        new_keys = NewKeys(context, local)
-        link.links.misaddressed.connect(new_keys.on_misaddressed)
-        link.links.new_key.connect(new_keys.on_notice)
-        new_keys.learned.connect(self.bootstrap.learned.emit)
-        self.homes.stranded.connect(Isolation(context, local, link, self.supernodes, self.tcp).on_stranded)
+        mismatches = Mismatches(context, local, link.handshakes, self.other_versions)
+        link.links.unreadable.connect(mismatches.on_unreadable)
+        link.links.mismatch.connect(mismatches.on_notice)
+        mismatches.learned_key.connect(self.bootstrap.learned.emit)
+        isolation = Isolation(context, local, link, self.supernodes, self.tcp, self.other_versions)
+        self.homes.stranded.connect(isolation.on_stranded)
 
     def start(self) -> None:
         self._remembered_port.start()

@@ -14,6 +14,8 @@ class HoleHello:
     """The two nonces make the key of the probes, and the side with the lower one leads."""
 
     nonce: bytes = field(validator=and_(min_len(NONCE_BYTES), max_len(NONCE_BYTES)))
+    # The sender's wire version. Every version keeps this message, so that both sides can say why they stop.
+    version: int = 1
 
 
 @wire("hole-chosen")

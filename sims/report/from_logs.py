@@ -29,6 +29,7 @@ _MOST_TROUBLES = 12
 _EVENTS = (NodeOutcome.STARTED, NodeOutcome.STOPPED, HostOutcome.WOKE, HostOutcome.READDRESSED)
 _FAULTS: dict[str, str] = {
     RouteOutcome.NO_WAY_IN: "found no way into the overlay",
+    RouteOutcome.OTHER_VERSION: "met a node of another wire version",
     RouteOutcome.UNREACHABLE: "could not reach a peer",
     HomeOutcome.LOST: "lost a home",
     OperationOutcome.STORAGE_FAILED: "could not write its state",

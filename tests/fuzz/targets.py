@@ -18,7 +18,7 @@ from peers.address_text import parse_address
 from peers.durations import MAX_SECONDS, parse_duration
 from peers.fragments import Reassembly, split
 from peers.identity import Identity
-from peers.new_key import open_new_key, seal_new_key
+from peers.mismatch import Mismatch, open_mismatch, seal_mismatch
 from peers.packets import DATA_HEADER, MAX_FRAME_BYTES, TAG_BYTES
 from peers.port_mapping import errors as mapping_errors
 from peers.port_mapping import nat_pmp, pcp, upnp
@@ -251,9 +251,9 @@ def invitation(data):
     survives(Ticket.parse(text), Ticket.encode, Ticket.parse)
 
 
-@target(codec.MalformedError, seal_new_key(SECRET, bytes(12), RECORD.contact))
-def new_key(data):
-    assert open_new_key(data, [SECRET]).id == ALICE.id
+@target(codec.MalformedError, seal_mismatch(SECRET, bytes(12), Mismatch(3, 7, RECORD.contact)))
+def mismatch(data):
+    assert open_mismatch(data, [SECRET]).contact.id == ALICE.id
 
 
 @target(InputError, b"90", b"1h 30.5min")

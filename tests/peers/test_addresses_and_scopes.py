@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from peers import nat64
 from peers.candidates import dialling_order
-from peers.new_key import open_new_key, seal_new_key
+from peers.mismatch import MISMATCH_BYTES, Mismatch, open_mismatch, seal_mismatch
 from peers.record import Contact
 from peers.scope import Scope, scope_of
 from peers.ticket import Secret
@@ -64,13 +64,13 @@ def test_the_widest_address_of_each_family_is_dialled_first():
 
 
 @settings(derandomize=True, max_examples=50, deadline=None)
-@given(st.integers(0, 76), st.integers(1, 255))
-def test_a_notice_of_a_new_key_opens_only_whole_and_with_the_secret(index, flip):
+@given(st.integers(0, MISMATCH_BYTES - 1), st.integers(1, 255))
+def test_a_notice_of_a_mismatch_opens_only_whole_and_with_the_secret(index, flip):
     secret, other = (Secret(b"overlay!", 0, bytes([number]) * 32) for number in (1, 2))
-    contact = Contact(bytes(16), bytes(range(32)))
-    packet = seal_new_key(secret, bytes(12), contact)
-    assert open_new_key(packet, [other, secret]) == contact
+    notice = Mismatch(3, 7, Contact(bytes(16), bytes(range(32))))
+    packet = seal_mismatch(secret, bytes(12), notice)
+    assert open_mismatch(packet, [other, secret]) == notice
     altered = packet[:index] + bytes([packet[index] ^ flip]) + packet[index + 1 :]
     for bad, secrets in ((altered, [secret]), (packet[:index], [secret]), (packet, [other])):
         with pytest.raises(MalformedError):
-            open_new_key(bad, secrets)
+            open_mismatch(bad, secrets)

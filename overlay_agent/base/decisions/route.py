@@ -14,6 +14,7 @@ class RouteOutcome(StrEnum):
     FALLBACK = "fallback"
     UNREACHABLE = "unreachable"
     NEW_KEY = "new-key"
+    OTHER_VERSION = "other-version"
     NO_WAY_IN = "no-way-in"
 
 
@@ -35,6 +36,17 @@ class NewKey(Entry):
     address: Address
     old_id: bytes
     new_id: bytes
+
+
+@frozen
+class OtherVersion(Entry):
+    """A holder of the overlay's secret speaks another wire version."""
+
+    kind: ClassVar = Kind.ROUTE
+    outcome: ClassVar = RouteOutcome.OTHER_VERSION
+    address: Address
+    version: int
+    own_version: int
 
 
 @frozen

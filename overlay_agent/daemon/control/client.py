@@ -19,6 +19,10 @@ _MOST_PATIENCE_S = 86400.0  # a socket's time-out cannot be endless
 _LEAST_PATIENCE_S = 0.5
 _READ_BYTES = 2**16
 _GREETING_TIMEOUT_S = 15.0  # a busy node answers far sooner; a suspended one never does
+_NODE_IS_OLDER = (
+    "The running node is of an older version than this command, so restart it. 'overlay-agent stop' cannot "
+    "reach it either: use its service manager, Ctrl-C, or the process id in the state folder's file 'lock'."
+)
 
 
 class NoNodeError(OverlayError):
@@ -57,6 +61,8 @@ class ControlConnection:
             text += self.socket.recv(waiting.find(b"\n") + 1 or len(waiting))
         line: dict[str, Any] = json.loads(text)
         if "error" in line:
+            if line.get("version", 1) < protocol.VERSION:
+                raise OverlayError(_NODE_IS_OLDER)
             raise protocol.ERROR_TYPES.get(line["type"], OverlayError)(line["error"])
         return line
 

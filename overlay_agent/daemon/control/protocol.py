@@ -2,7 +2,9 @@
 
 Each side writes lines of JSON. The client starts with `{"version", "operation", "arguments"}`.
 The node sends `{"started": true}`, then any number of `{"reply": ...}`, and last `{"done": true}`
-or `{"error": sentence, "type": name}`.
+or `{"error": sentence, "type": name}`. An error also has the node's `version`.
+
+When the versions differ, the node refuses the call, and the newer side words the sentence.
 """
 
 import json
@@ -14,7 +16,7 @@ from typing import Any
 
 from overlay_agent.base import errors
 
-VERSION = 1
+VERSION = 2
 SOCKET_NAME = "control.sock"
 MAX_LINE_BYTES = 8 * 2**20  # a megabyte of text with every character escaped
 # Where the packaged service has its socket.

@@ -24,6 +24,10 @@ from overlay_agent.system.state_folder import StateFolder
 _MAX_CALLS = 1024  # at once; each `pipe` and `forward` holds one
 _REQUEST_TIMEOUT_S = 10.0
 _HUNG_UP = (trio.BrokenResourceError, trio.ClosedResourceError)
+_COMMAND_IS_OLDER = (
+    "This command is of an older version than the running node. "
+    "Use the overlay-agent that the node was started with, or upgrade this one."
+)
 _converter = cattrs.Converter(detailed_validation=False)
 
 # Called with the Call, and with the command's arguments as keywords of the types that it declares.
@@ -77,6 +81,9 @@ class Call:
         with trio.move_on_after(_REQUEST_TIMEOUT_S):
             request = await self._read()
         if request is None:
+            return
+        if isinstance(version := request.get("version"), int) and version < protocol.VERSION:
+            await self._write(_describe(OverlayError(_COMMAND_IS_OLDER)))
             return
         try:
             job = self._job(_converter.structure(request, _Request), operations)
@@ -147,7 +154,7 @@ def _describe(error: Exception) -> dict[str, Any]:
         report_bug(error)
         cause = OverlayError(f"The node failed with {cause!r}; its own output has the details.")
     name = next((kind.__name__ for kind in type(cause).__mro__ if kind.__name__ in protocol.ERROR_TYPES), "")
-    return {"error": str(cause), "type": name}
+    return {"error": str(cause), "type": name, "version": protocol.VERSION}
 
 
 async def serve(

@@ -19,6 +19,7 @@ from overlay_agent.nat.traversal.standalone.lone_nat import LoneNat
 from overlay_agent.nat.traversal.standalone.prober import HoleProber
 from overlay_agent.nat.traversal.standalone.rounds import LoneRounds
 from peers.address_text import HostPort
+from peers.packets import WIRE_VERSION
 from peers.wire.standalone import NONCE_BYTES, HoleHello, HoleReady
 from peers.wire.traversal import NatAdvertisement
 from planner.address import Address
@@ -50,8 +51,14 @@ async def open_hole(
     own, nonce = LoneNat(host, settings), host.rng.randbytes(NONCE_BYTES)
     peer = SignallingChannel(signalling)
     # Mappings age, so nothing is measured before the peer is there, however long that takes.
-    await peer.send(HoleHello(nonce))
-    peer_nonce = (await peer.receive(HoleHello, inf)).nonce
+    await peer.send(HoleHello(nonce, WIRE_VERSION))
+    hello = await peer.receive(HoleHello, inf)
+    if hello.version != WIRE_VERSION:
+        raise OverlayError(
+            f"The peer speaks wire version {hello.version}, and this side speaks {WIRE_VERSION}. "
+            f"Upgrade overlay-agent {'there' if hello.version < WIRE_VERSION else 'on this machine'}."
+        )
+    peer_nonce = hello.nonce
     if peer_nonce == nonce:
         raise OverlayError("The signalling gave this side its own message back. It must lead to the peer.")
     try:
