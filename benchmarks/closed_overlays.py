@@ -16,11 +16,12 @@ import trio
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from peers.trust.statements import Removal, sign
 from sims.closed_faults import search
+
+from peers.trust.statements import Removal, sign
 from sims.network import run_virtual
 from sims.overlay import open_overlay
-from tests.overlay_agent.overlay.trust.admin_kills import kill_an_admin
+from tests.overlay_agent.trust.admin_kills import kill_an_admin
 
 NEWCOMERS = 30
 

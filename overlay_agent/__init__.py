@@ -20,7 +20,7 @@ if TYPE_CHECKING:
         PeerUnreachableError,
         RefusedError,
     )
-    from overlay_agent.overlay.trust.members import MemberStatus
+    from overlay_agent.trust.members import MemberStatus
     from planner import NatProfile, parse_nat_spec, plan_traversal
     from planner.role import Role
 

@@ -22,9 +22,10 @@ from overlay_agent.nat.layer import NatLayer
 from overlay_agent.nat.overlay_view import OverlayView
 from overlay_agent.overlay.layer import OverlayLayer
 from overlay_agent.overlay.local_node import LocalNode
-from overlay_agent.overlay.trust.layer import TrustLayer
 from overlay_agent.roles.layer import RoleLayer
 from overlay_agent.settings import Settings
+from overlay_agent.trust.credentials import Credentials
+from overlay_agent.trust.layer import TrustLayer
 from peers.ticket import Ticket
 from planner.role import PolicyFunction, RoleSetting
 
@@ -67,6 +68,7 @@ class NodeCore:
             problems=self.problems,
             counts=self.counts,
         )
+        credentials = Credentials(context, local, settings.join.invitation if settings.join else None)
         self.link = LinkLayer(
             context,
             local.sockets,
@@ -79,9 +81,20 @@ class NodeCore:
             context,
             local,
             self.link,
+            admits=credentials.admits,
             settings=settings.overlay,
             proxy=settings.proxy,
             tcp=settings.tcp,
+        )
+        self.trust = TrustLayer(
+            context,
+            local,
+            credentials,
+            self.link,
+            self.overlay,
+            join=settings.join,
+            closed=settings.closed,
+            nat_type=self._nat_type,
         )
         self.nat = self._nat_layer(context)
         self._role_layer = RoleLayer(
@@ -90,6 +103,7 @@ class NodeCore:
             self.link,
             self.overlay,
             self.nat,
+            credentials,
             setting=settings.role,
             policy=settings.roles,
             tcp_ports=settings.tcp_ports,
@@ -101,20 +115,12 @@ class NodeCore:
             context,
             self.link,
             self.overlay,
+            self.trust,
             expose=settings.expose,
             forward=settings.forward,
             streams=settings.streams,
         )
-        self.trust = TrustLayer(
-            context,
-            local,
-            self.link,
-            self.overlay,
-            join=settings.join,
-            closed=settings.closed,
-            nat_type=self._nat_type,
-        )
-        self.trust.cut_off.connect(self.apps.streams.cut_off)
+        self.trust.enforcement.cut_off.connect(self.apps.streams.cut_off)
         self.membership.peer_blocked.connect(self.apps.streams.cut_off)
         self.discovery, self.traversal, self.mtu = self.nat.discovery, self.nat.traversal, self.nat.mtu
         self.roles, self.serving = self._role_layer.roles, self._role_layer.serving
@@ -173,12 +179,12 @@ class NodeCore:
             await self.overlay.hand_over()
         self.peer_cache.save()
         self.link.links.close_all()
-        self.trust.roster.save()
+        self.trust.save()
         self.recorder.log(Stopped(), "It was asked to stop.")
 
     @property
     def joined(self) -> bool:
-        return self.overlay.joined
+        return self.overlay.joined and not self.trust.awaits_certificate
 
     async def wait_joined(self) -> None:
         """Raises RefusedError if its invitation was refused for good."""

@@ -4,7 +4,8 @@ import hmac
 from collections.abc import Iterable
 from typing import Any
 
-from attrs import frozen
+from attrs import field, frozen
+from attrs.validators import max_len
 from cryptography.exceptions import InvalidTag
 from noise.backends.default.keypairs import KeyPair25519
 from noise.connection import Keypair, NoiseConnection
@@ -17,12 +18,13 @@ from peers.session import Session
 from peers.ticket import Secret
 from peers.trust.denial import Denial
 from peers.wire.codec import Key, MalformedError, pack, unpack
+from peers.wire.trust import MAX_PROOFS, Summary
 from planner.address import Address
 
 _PROTOCOL = b"Noise_IKpsk2_25519_AESGCM_SHA256"
 _NOISE_ERRORS = (InvalidTag, NoiseInvalidMessage, NoiseValueError, ValueError)
-# In an open overlay it stays under 1,400. Certificates that lead through many admins take the rest.
-MAX_HANDSHAKE_BYTES = 4096
+# In an open overlay it stays under 1,400. Certificates and their proofs take the rest.
+MAX_HANDSHAKE_BYTES = 8192
 
 
 @frozen
@@ -36,11 +38,12 @@ class Hello:
     attempt_from: Address | None = None
     # RFC 5780 §2.2: that attempt went unanswered, and this one came across the overlay.
     direct_failed: bool = False
-    # In a closed overlay: the sum of the sender's removals.
-    removals: int = 0
-    # A newcomer's request for a certificate, and in the response what it was given.
+    # The rest is for closed overlays.
+    ledger: Summary | None = None
+    # What the other side may need to judge the sender's certificate, and for a newcomer its own.
+    statements: tuple[bytes, ...] = field(default=(), validator=max_len(MAX_PROOFS))
+    # A newcomer's request for a certificate.
     application: bytes = b""
-    certificate: bytes = b""
     # In a response: there will be no session.
     denial: Denial | None = None
 

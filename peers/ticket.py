@@ -10,14 +10,15 @@ from attrs.validators import and_, ge, le, max_len
 
 from peers.identity import Identity
 from peers.record import Contact
-from peers.trust.statements import InvitationTerms, Signed, open_signed
+from peers.trust.first_format import open_statement, read_offer
+from peers.trust.statements import Offer, Signed
 from peers.wire.codec import Key, MalformedError, pack, unpack
 from planner.errors import InputError
 
 VERSION = 1
-# A version of its own, so that a node that knows no closed overlays says so.
-INVITATION_VERSION = 2
-MAX_TICKET_CHARS = 8192
+# An invitation from before there were owner keys has version 2.
+INVITATION_VERSION = 3
+MAX_TICKET_CHARS = 16384
 MAX_EPOCH = 0xFFFF
 _CHECKSUM_BYTES = 4
 # What mail programs, chats and shells put around and inside a long pasted word.
@@ -49,18 +50,26 @@ class Seed:
 
 @frozen
 class Invitation:
-    """An admin's signed offer, and the seed of the one-time key that the offer names."""
+    """A signed offer, and the seed of the one-time key that the offer names."""
 
     offer: bytes
     seed: Key = field(repr=False)
+    # The overlay's first owner key, and the statements that lead from it to the inviter.
+    root: Key | None = None
+    proofs: tuple[bytes, ...] = ()
 
     def __attrs_post_init__(self) -> None:
-        if Identity(self.seed).key != self.terms.body.key:
+        if not isinstance(self.terms.body, Offer) or Identity(self.seed).key != self.terms.body.key:
             raise MalformedError("the key is not the one that was invited")
 
     @property
-    def terms(self) -> Signed[InvitationTerms]:
-        return open_signed(InvitationTerms, self.offer)
+    def terms(self) -> Signed[Offer]:
+        return open_statement(self.offer if self.root else read_offer(self.offer)[0])
+
+    @property
+    def first_owner(self) -> Key:
+        """In an invitation of version 2 that is only the founder, and the inviter has the last word."""
+        return self.root or read_offer(self.offer)[1]
 
 
 @frozen
@@ -73,7 +82,8 @@ class Ticket:
     def encode(self) -> str:
         body = pack(self)
         text = base64.b32encode(body + _checksum(body)).decode().rstrip("=").lower()
-        return f"oa{INVITATION_VERSION if self.invitation else VERSION}{text}"
+        version = VERSION if self.invitation is None else INVITATION_VERSION if self.invitation.root else 2
+        return f"oa{version}{text}"
 
     @classmethod
     def parse(cls, text: str) -> "Ticket":

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Generic, Self, TypeVar
@@ -13,12 +13,13 @@ from overlay_agent.aio.guest import Job, outlast
 from overlay_agent.aio.mailbox import Mailbox
 from overlay_agent.aio.transport import StreamPair, StreamTransport, connect
 from overlay_agent.api import node as api
+from overlay_agent.api.node import AnyPeer, KeyFile
 from overlay_agent.api.values import MemberEvent, Message, PeerPath, Status, Why
 from overlay_agent.apps.streams import stream
 from overlay_agent.apps.streams.stream import Member
 from overlay_agent.base.decisions import Decision
 from overlay_agent.base.errors import OverlayError
-from overlay_agent.overlay.trust.members import MemberStatus
+from overlay_agent.trust.members import MemberStatus
 from planner.profile import NatProfile
 from planner.role import Role
 
@@ -78,7 +79,7 @@ class Node:
         self._check_running()
         return self._node.status()
 
-    def why(self, peer: str | Member | None = None) -> Why:
+    def why(self, peer: AnyPeer | None = None) -> Why:
         self._check_running()
         return self._node.why(peer)
 
@@ -90,13 +91,13 @@ class Node:
         self._check_running()
         return Events(self, self._node.decisions())
 
-    async def ping(self, peer: str | Member) -> PeerPath:
+    async def ping(self, peer: AnyPeer) -> PeerPath:
         return await self._call(partial(self._node.ping, peer))
 
-    async def wait_direct(self, peer: str | Member, *, give_up: bool = False) -> PeerPath:
+    async def wait_direct(self, peer: AnyPeer, *, give_up: bool = False) -> PeerPath:
         return await self._call(partial(self._node.wait_direct, peer, give_up=give_up))
 
-    async def send(self, peer: str | Member, data: bytes) -> None:
+    async def send(self, peer: AnyPeer, data: bytes) -> None:
         await self._call(partial(self._node.send, peer, data))
 
     async def receive(self) -> Message:
@@ -104,23 +105,23 @@ class Node:
         with _without_trio_errors():
             return await self._mailbox.receive()
 
-    async def send_datagram(self, peer: str | Member, data: bytes) -> None:
+    async def send_datagram(self, peer: AnyPeer, data: bytes) -> None:
         await self._call(partial(self._node.send_datagram, peer, data))
 
     async def receive_datagram(self) -> Message:
         return await self._datagrams.next()
 
-    async def open_stream(self, peer: str | Member, service: str) -> StreamPair:
+    async def open_stream(self, peer: AnyPeer, service: str) -> StreamPair:
         """A reader and a writer. `writer.get_extra_info` has `"peer"` and `"service"`."""
         return self._connect(await self._call(partial(self._node.open_stream, peer, service), self._reset))
 
     async def members(self) -> list[MemberStatus]:
         return await self._call(self._node.members)
 
-    async def block(self, peer: str | Member) -> None:
+    async def block(self, peer: AnyPeer) -> None:
         await self._call(partial(self._node.block, peer))
 
-    async def unblock(self, peer: str | Member) -> None:
+    async def unblock(self, peer: AnyPeer) -> None:
         await self._call(partial(self._node.unblock, peer))
 
     async def invite(
@@ -131,19 +132,30 @@ class Node:
         lasts: float | None = None,
         uses: int = 1,
         admin: bool = False,
+        groups: Iterable[str] = (),
+        guest: bool = False,
+        owner_key: KeyFile | None = None,
     ) -> str:
         invite = partial(self._node.invite, name=name, expires=expires, lasts=lasts, uses=uses, admin=admin)
-        return await self._call(invite)
+        return await self._call(partial(invite, groups=groups, guest=guest, owner_key=owner_key))
 
-    async def remove(self, peer: str | Member) -> None:
-        await self._call(partial(self._node.remove, peer))
+    async def remove(
+        self, peer: AnyPeer, *, owner_key: KeyFile | None = None, keep_members: bool = True, undo: float = 0.0
+    ) -> list[Member]:
+        remove = partial(self._node.remove, peer, owner_key=owner_key, keep_members=keep_members, undo=undo)
+        return await self._call(remove)
+
+    async def set_groups(
+        self, peer: AnyPeer, groups: Iterable[str], *, owner_key: KeyFile | None = None
+    ) -> list[Member]:
+        return await self._call(partial(self._node.set_groups, peer, groups, owner_key=owner_key))
 
     async def forget(self, name: str) -> None:
         await self._call(partial(self._node.forget, name))
 
-    def listen(self, service: str) -> "Listener":
+    def listen(self, service: str, allow: str | Iterable[str] | None = None) -> "Listener":
         self._check_running()
-        return Listener(self, self._node.listen(service))
+        return Listener(self, self._node.listen(service, allow))
 
     def _check_running(self) -> None:
         with _without_trio_errors():

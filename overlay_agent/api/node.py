@@ -1,6 +1,7 @@
 """The node as an application sees it."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING
@@ -10,6 +11,7 @@ import trio
 from overlay_agent.api.explaining import explain
 from overlay_agent.api.member_watch import watch_members
 from overlay_agent.api.values import MemberEvent, Message, PeerPath, Status, Why
+from overlay_agent.apps.forwarding.spec import parse_listed
 from overlay_agent.apps.streams.channel import Service
 from overlay_agent.apps.streams.datagrams import check_size
 from overlay_agent.apps.streams.stream import Listener, Member, Stream
@@ -17,15 +19,22 @@ from overlay_agent.base.decisions import Decision, Kind
 from overlay_agent.base.decisions.traversal import TraversalOutcome
 from overlay_agent.base.errors import InputError, OverlayError, PeerUnreachableError
 from overlay_agent.daemon import peer_access
-from overlay_agent.overlay.trust.members import MemberStatus
 from overlay_agent.system.decision_log.recent import RecentDecisions
+from overlay_agent.system.owner_key_file import read_owner_key
+from overlay_agent.system.paths import user_path
+from overlay_agent.trust.members import MemberStatus
 from peers.durations import MAX_SECONDS
+from peers.trust.groups import group_names
+from peers.trust.owner_key import OwnerKey
 from peers.wire.streams import service_name
 from planner.profile import NatProfile
 from planner.role import Role
 
 if TYPE_CHECKING:
     from overlay_agent import node
+
+AnyPeer = str | Member | MemberStatus
+KeyFile = str | os.PathLike[str]
 
 # Decisions kept for a reader that has fallen behind. Later ones are missed: the node must not wait.
 MAX_UNREAD_DECISIONS = 1024
@@ -36,8 +45,8 @@ DIRECT_POLL = 0.25
 class Node:
     """A running member of an overlay. Get one from `open_node`, or from `sims.open_network` in a test.
 
-    A `peer` is a name, an id, the start of an id, or a `Member`. Looking one up may raise
-    `PeerNotFoundError` or `PeerUnreachableError`. Once the node has stopped, every call that would
+    A `peer` is a name, an id, the start of an id, a `Member` or a `MemberStatus`. Looking one up may
+    raise `PeerNotFoundError` or `PeerUnreachableError`. Once the node has stopped, every call that would
     use it raises `trio.ClosedResourceError`.
     """
 
@@ -100,7 +109,7 @@ class Node:
             problems=tuple(inner.problems.current()),
         )
 
-    def why(self, peer: str | Member | None = None) -> Why:
+    def why(self, peer: AnyPeer | None = None) -> Why:
         """Explains the path to a peer that this node has tried to reach, or without one its own role."""
         return explain(self._inner, self._recent, None if peer is None else _who(peer))
 
@@ -111,13 +120,13 @@ class Node:
         self._watchers.append(watcher)
         return decisions
 
-    async def ping(self, peer: str | Member) -> PeerPath:
+    async def ping(self, peer: AnyPeer) -> PeerPath:
         """Makes one round trip, and tells the path that it took."""
         with self._running():
             pong = await self._inner.pinger.ping(_who(peer))
         return PeerPath(Member._of(pong.peer), pong.address, pong.via, pong.rtt_s)
 
-    async def wait_direct(self, peer: str | Member, *, give_up: bool = False) -> PeerPath:
+    async def wait_direct(self, peer: AnyPeer, *, give_up: bool = False) -> PeerPath:
         """Pings until a reply comes directly. Some pairs of NATs never allow that, so set a deadline.
 
         With `give_up`, raises OverlayError as soon as the planner finds that no method applies.
@@ -137,7 +146,7 @@ class Node:
                 path = await self.ping(path.peer)
         return path
 
-    async def send(self, peer: str | Member, data: bytes) -> None:
+    async def send(self, peer: AnyPeer, data: bytes) -> None:
         """Returns once the peer has stored the message, which it then receives exactly once."""
         with self._running():
             await self._inner.messaging.send(_who(peer), _as_bytes(data))
@@ -148,7 +157,7 @@ class Node:
             message = await self._inner.messaging.receive()
         return Message(Member(message.sender, message.sender_name), message.data)
 
-    async def send_datagram(self, peer: str | Member, data: bytes) -> None:
+    async def send_datagram(self, peer: AnyPeer, data: bytes) -> None:
         """Sends once, at once. It may be lost, or overtaken by a later one."""
         data = _as_bytes(data)
         check_size(data)
@@ -162,18 +171,28 @@ class Node:
         sender, data = await self._inner.streams.datagrams.next()
         return Message(Member._of(sender), data)
 
-    async def open_stream(self, peer: str | Member, service: str) -> Stream:
+    async def open_stream(self, peer: AnyPeer, service: str) -> Stream:
         """Opens a stream to a service that the peer listens for or exposes. Raises RefusedError."""
         wanted = Service(service_name(service))
         with self._running():
             channel = await self._inner.streams.open(await self._inner.find_peer(_who(peer)), wanted)
         return Stream(channel)
 
-    def listen(self, service: str) -> Listener:
-        """Lets every member open streams to `service`. `Stream.peer` tells who did."""
+    def listen(self, service: str, allow: str | Iterable[str] | None = None) -> Listener:
+        """Lets peers open streams to `service`. `Stream.peer` tells who did.
+
+        `allow` lists names, ids and `group:NAME`, as `--expose` does. By default every member but the guests
+        may. A stream ends when its peer is no longer allowed.
+        """
         self._check_running()
         name = service_name(service)
-        listener = Listener(self._inner.streams, name, on_close=lambda: self._listeners.pop(name))
+        try:
+            listed = (
+                () if allow is None else parse_listed(allow.split(",") if isinstance(allow, str) else allow)
+            )
+        except InputError as error:
+            raise InputError(f"Cannot listen for {name}: {error}") from None
+        listener = self._inner.apps.listen(name, listed, on_close=lambda: self._listeners.pop(name))
         self._listeners[name] = listener
         return listener
 
@@ -194,12 +213,12 @@ class Node:
         self._inner.context.tasks.start_soon(partial(watch_members, self._inner, watcher))
         return events
 
-    async def block(self, peer: str | Member) -> None:
+    async def block(self, peer: AnyPeer) -> None:
         """Refuses all traffic with the peer, on this node."""
         with self._running():
             await peer_access.block(self._inner, _who(peer))
 
-    async def unblock(self, peer: str | Member) -> None:
+    async def unblock(self, peer: AnyPeer) -> None:
         with self._running():
             await peer_access.unblock(self._inner, _who(peer))
 
@@ -216,21 +235,47 @@ class Node:
         lasts: float | None = None,
         uses: int = 1,
         admin: bool = False,
+        groups: Iterable[str] = (),
+        guest: bool = False,
+        owner_key: KeyFile | None = None,
     ) -> str:
         """An invitation to a closed overlay, good for `expires` seconds, to a membership of `lasts`."""
         if uses < 1 or not all(each is None or 0 < each <= MAX_SECONDS for each in (expires, lasts)):
             raise InputError("uses must be at least 1, and expires and lasts from above 0 s to 100 years.")
-        trust = self._inner.trust
         with self._running():
-            await self._inner.overlay.bootstrap.settled()
-            ticket = trust.invite(name=name, expires_s=expires, lasts_s=lasts, uses=uses, admin=admin)
-            await trust.credentials.flush()
+            ticket = await self._inner.trust.invite(
+                await _owner_key(owner_key),
+                name=name,
+                expires_s=expires,
+                lasts_s=lasts,
+                uses=uses,
+                admin=admin,
+                groups=group_names(groups),
+                guest=guest,
+            )
         return ticket.encode()
 
-    async def remove(self, peer: str | Member) -> None:
-        """Shuts a member out of a closed overlay, everywhere."""
+    async def remove(
+        self, peer: AnyPeer, *, owner_key: KeyFile | None = None, keep_members: bool = True, undo: float = 0.0
+    ) -> list[Member]:
+        """Shuts a member out of a closed overlay, everywhere. Returns those who have not yet confirmed it.
+
+        An admin takes the owner key. `keep_members` says whether those that it invited stay, and its removals
+        and changes of groups of the last `undo` seconds are undone.
+        """
         with self._running():
-            await self._inner.trust.remove(_who(peer))
+            key = await _owner_key(owner_key)
+            outcome = await self._inner.trust.remove(_who(peer), key, keep_members=keep_members, undo_s=undo)
+        return [*map(Member._of, outcome.unconfirmed)]
+
+    async def set_groups(
+        self, peer: AnyPeer, groups: Iterable[str], *, owner_key: KeyFile | None = None
+    ) -> list[Member]:
+        """Replaces a member's groups, everywhere. Returns those who have not yet confirmed it."""
+        with self._running():
+            key = await _owner_key(owner_key)
+            outcome = await self._inner.trust.management.set_groups(_who(peer), group_names(groups), key)
+        return [*map(Member._of, outcome.unconfirmed)]
 
     def _stop(self) -> None:
         self._stopped = True
@@ -271,8 +316,12 @@ class Node:
                 pass
 
 
-def _who(peer: str | Member) -> str:
-    if isinstance(peer, Member):
+async def _owner_key(file: KeyFile | None) -> OwnerKey | None:
+    return None if file is None else await trio.to_thread.run_sync(read_owner_key, user_path(file))
+
+
+def _who(peer: AnyPeer) -> str:
+    if isinstance(peer, Member | MemberStatus):
         return peer.id
     if not isinstance(peer, str):
         raise TypeError(f"a peer is a name, an id or a Member, not {type(peer).__name__}")

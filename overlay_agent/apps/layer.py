@@ -1,25 +1,26 @@
 """What users carry, wired to the layers below."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import trio
 
+from overlay_agent.apps.allow_lists import AllowLists
 from overlay_agent.apps.forwarding.carried import Carried
 from overlay_agent.apps.forwarding.exposer import Exposer
 from overlay_agent.apps.forwarding.forwards import Forwards
-from overlay_agent.apps.forwarding.guests import Guests
 from overlay_agent.apps.forwarding.spec import Exposure, Forward
 from overlay_agent.apps.messaging import Messaging
 from overlay_agent.apps.pinger import Pinger
 from overlay_agent.apps.streams.channel import Service
 from overlay_agent.apps.streams.over_links import streams_over_links
 from overlay_agent.apps.streams.settings import StreamSettings
+from overlay_agent.apps.streams.stream import Listener
 from overlay_agent.base.context import NodeContext
-from overlay_agent.base.errors import RefusedError
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import Peer
 from overlay_agent.overlay.layer import OverlayLayer
-from peers.refusal import RefusalCode
+from overlay_agent.trust.layer import TrustLayer
 from peers.wire.services import ListServices, ServiceList
 
 # Seconds that a stopping node gives the bytes that are on their way.
@@ -33,6 +34,7 @@ class AppLayer:
         context: NodeContext,
         link: LinkLayer,
         overlay: OverlayLayer,
+        trust: TrustLayer,
         *,
         expose: Sequence[Exposure],
         forward: Sequence[Forward] = (),
@@ -45,9 +47,15 @@ class AppLayer:
         self.pinger = Pinger(context, link, connector)
         self.streams = streams_over_links(context, link, connector.reconnect, streams)
         self.carried = Carried(host.network.max_sockets())
-        guests = Guests(overlay.directory, host.clock, recorder, tasks.start_service)
-        context.problems.watch(guests.problem)
-        self.exposer = Exposer(self.streams, self.carried, guests, host, recorder, tasks.start_soon)
+        self.streams.datagrams.is_welcome = trust.enforcement.is_full_member
+        self.lists = lists = AllowLists(
+            overlay.directory, trust.credentials, host.clock, recorder, tasks.start_soon
+        )
+        context.problems.watch(lists.problem)
+        trust.credentials.changed.connect(lambda change, source: lists.end_disallowed())
+        trust.credentials.closed.connect(lists.review)
+        self.exposer = Exposer(self.streams, self.carried, lists, host, recorder, tasks.start_soon)
+        self.exposer.check(expose)
         self.exposer.expose(expose)
         self.forwards = Forwards(
             self.streams, self.carried, connector.connect, host, recorder, tasks.start_soon
@@ -62,23 +70,33 @@ class AppLayer:
         await trio.sleep_forever()
 
     async def apply(self, expose: Sequence[Exposure], forward: Sequence[Forward]) -> None:
-        """New services and forwards, with no connection dropped. If it raises, nothing has changed."""
+        """New services and forwards, with no connection dropped that is still allowed. If it raises, nothing has changed."""
         self.exposer.check(expose)
         await self.forwards.keep(forward)
         self.exposer.expose(expose)
 
+    def listen(self, name: str, listed: tuple[str, ...], on_close: Callable[[], object]) -> Listener:
+        """A service of the program that embeds the node."""
+        service = Service(name)
+        self.streams.need_unused(service)
+        self.lists.check(listed)
+        self.lists.set(service, listed)
+        self.lists.review()
+
+        def closed() -> None:
+            self.lists.drop(service, end_connections=False)
+            self.lists.review()
+            on_close()
+
+        return Listener(self.streams, name, closed, partial(self.lists.guarded, service))
+
     async def services_of(self, peer: Peer) -> list[Service]:
         """Those that it opens to this node."""
-        try:
-            listed = await self._requests.ask(peer, ListServices(), ServiceList)
-        except RefusedError as error:
-            if error.code is not RefusalCode.UNSUPPORTED:
-                raise
-            raise RefusedError(f"{peer.name} runs a version that cannot list its services.") from None
+        listed = await self._requests.ask(peer, ListServices(), ServiceList)
         return [*map(Service, listed.tcp), *(Service(name, udp=True) for name in listed.udp)]
 
     async def _list_services(self, peer: Peer, request: ListServices) -> ServiceList:
-        services = await self.exposer.open_to(peer)
+        services = await self.lists.open_to(peer)
         return ServiceList(*(tuple(it.name for it in services if it.udp is udp) for udp in (False, True)))
 
     async def leave(self) -> None:

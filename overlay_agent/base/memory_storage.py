@@ -45,13 +45,32 @@ class MemoryInbox:
 class MemoryStorage:
     def __init__(self, limits: InboxLimits | None = None) -> None:
         self.inbox = MemoryInbox(limits or InboxLimits())
-        self._documents: dict[str, bytes] = {}
+        self._documents: dict[str, list[bytes]] = {}
 
     def read(self, name: str) -> bytes | None:
-        return self._documents.get(name)
+        return b"".join(self._documents[name]) if name in self._documents else None
 
     def write(self, name: str, data: bytes) -> None:
-        self._documents[name] = data
+        self._documents[name] = [data]
+
+    def append(self, name: str, data: bytes) -> None:
+        self._documents[name].append(data)
+
+    def deposit(self, name: str, data: bytes) -> None:
+        self.write(name, data)
+
+    async def fetch(self, name: str) -> bytes | None:
+        await trio.lowlevel.checkpoint()
+        return self.read(name)
+
+    def remove(self, name: str) -> None:
+        del self._documents[name]
+
+    def backup(self) -> "MemoryStorage":
+        """A copy of the documents, with the same inbox."""
+        copy = MemoryStorage()
+        copy.inbox, copy._documents = self.inbox, {name: [*parts] for name, parts in self._documents.items()}
+        return copy
 
     async def flush(self, *names: str) -> None:
         await trio.lowlevel.checkpoint()

@@ -47,5 +47,17 @@ class Storage(Protocol):
     def write(self, name: str, data: bytes) -> None:
         """Replaces a document all at once, for its owner alone. The disk follows, and is retried."""
 
+    def append(self, name: str, data: bytes) -> None:
+        """Adds to a document that was read or written before. A crash may cut the addition short."""
+
+    def deposit(self, name: str, data: bytes) -> None:
+        """Writes a secret for the operator to take away. It reaches the disk before any document does.
+
+        Unlike a document it is not kept in memory, nor written again when it has gone.
+        """
+
+    async def fetch(self, name: str) -> bytes | None:
+        """What was deposited, if it is still there. Raises OverlayError."""
+
     async def flush(self, *names: str) -> None:
         """Returns once these documents, or all, would survive a crash. Raises OverlayError if not."""

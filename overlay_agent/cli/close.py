@@ -8,10 +8,10 @@ import click
 from overlay_agent.base.errors import InputError
 from overlay_agent.cli.common import SHORT_ID, format_table, json_option, print_json, safe_text, state_option
 from overlay_agent.daemon.control import client
+from peers.trust.owner_key import MOVE_THE_KEY
 
 _FATES = {
     "certified": "stays a member",
-    "too_old": "too old to follow: upgrade it, then invite it",
     "not_reached": "not online: invite it later",
     "excepted": "left out",
 }
@@ -64,3 +64,4 @@ def _close(state: Path, excepted: tuple[str, ...], as_json: bool) -> None:
             "Closed. Give this line to each member's operator, by a way outside the overlay:\n"
             f"  overlay-agent close --accept {plan['admin']}"
         )
+    click.echo(MOVE_THE_KEY, err=True)

@@ -35,7 +35,10 @@ _SECTIONS = {
     "Manage members": {
         "members": "List every member, online or not.",
         "invite": "Print an invitation to a closed overlay.",
+        "invitations": "List or withdraw this node's open invitations.",
+        "set-groups": "Replace a member's groups, everywhere.",
         "remove": "Shut a member out of a closed overlay.",
+        "change-owner-key": "Hand a closed overlay over to a new owner key.",
         "close": "Turn an open overlay into a closed one.",
     },
     "Talk to peers": {

@@ -1,17 +1,18 @@
 """`overlay-agent members`."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
-from overlay_agent.cli.common import SHORT_ID, format_table, json_option, print_json, state_option
+from overlay_agent.cli.common import SHORT_ID, format_table, json_option, print_json, safe_text, state_option
+from overlay_agent.cli.managing import some_names
 from overlay_agent.daemon.control import client
 from peers.durations import format_duration
 
-_HEADER = ("Name", "Id", "Last seen", "Role", "NAT", "Version", "Membership")
+_HEADER = ("Name", "Id", "Last seen", "Role", "NAT", "Version", "Membership", "Groups")
 
 
 @click.command("members")
@@ -26,14 +27,25 @@ def command(state: Path, as_json: bool) -> None:
             print_json(member)
     else:
         click.echo(format_table((_row(member, time.time()) for member in members), _HEADER))
+        for note in _notes(members):
+            click.echo(note)
+
+
+def _notes(members: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+    is_closed = any(each["admin"] for each in members)
+    if is_closed and (unnamed := [each["name"] for each in members if not each["named"]]):
+        yield f"No list admits these by name, since it is their own choice or not theirs alone: {some_names(unnamed)}."
+    for what in dict.fromkeys(what for each in members for what in each["unconfirmed"]):
+        owing = [each["name"] for each in members if what in each["unconfirmed"]]
+        yield f"Not yet confirmed by {some_names(owing)}: {safe_text(what)}."
 
 
 def _row(member: Mapping[str, Any], now: float) -> tuple[object, ...]:
     seen, expires = member["last_seen"], member["expires"]
     last_seen = "unknown" if seen is None else f"{format_duration(round(max(now - seen, 0)))} ago"
-    terms = "admin" if member["admin"] else "member"
+    terms = "admin" if member["admin"] else "guest" if member["guest"] else "member"
     if expires is not None:
-        terms = f"ends in {format_duration(round(expires - now))}" if expires > now else "expired"
+        terms += f", ends in {format_duration(round(expires - now))}" if expires > now else ", expired"
     online = "online" if member["online"] else last_seen
     return (
         member["name"],
@@ -43,4 +55,5 @@ def _row(member: Mapping[str, Any], now: float) -> tuple[object, ...]:
         member["nat"],
         member["version"],
         terms,
+        ",".join(member["groups"]) or None,
     )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from peers.handshake import Hello
 from peers.record import Record
 from peers.trust.denial import Denial
+from peers.wire.codec import NodeId
 
 
 class Gate:
@@ -13,7 +14,7 @@ class Gate:
     # What this node was told in its last handshake, if it was refused.
     denial: Denial | None = None
 
-    def introduce(self, ours: Hello) -> Hello:
+    def introduce(self, ours: Hello, to: NodeId) -> Hello:
         """The payload of an initiation."""
         return ours
 

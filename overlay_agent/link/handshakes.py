@@ -164,7 +164,7 @@ class Handshakes:
         if self.round_trip.smoothed is not None:
             wait = self.round_trip.allow(Deadline(wait, timeouts / INDIRECT_TIMEOUTS))
         own = self._own_record()
-        hello = self._gate.introduce(Hello(own.signed, self._instance, attempt_from, direct_failed))
+        hello = self._gate.introduce(Hello(own.signed, self._instance, attempt_from, direct_failed), to.id)
         # While the secret is being changed, the peer may have either.
         secrets = () if to.id in self._blocked else self._secrets()
         report = first_success(len(secrets), done)

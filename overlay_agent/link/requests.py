@@ -117,6 +117,8 @@ class Requests:
         self._replies: Recent[tuple[bytes, bytes], bytes] = Recent(MAX_REPLIES)
         self._start_soon = start_soon
         self._serving = 0
+        # Asked before any handler. A closed overlay refuses some requests from some peers.
+        self.screen: Callable[[Peer, object], Refused | None] = lambda peer, request: None
         transfers.on_frame(Frame.REQUEST, self._on_request)
         transfers.on_frame(Frame.REPLY, self._on_reply)
         links.on_frame(Frame.NOTICE, self._on_notice)
@@ -321,6 +323,9 @@ class Requests:
     def _serve(self, peer: Peer, message: object, direct: bool, respond: Respond) -> None:
         if (handler := self._handlers.get(type(message))) is None:
             raise UnknownMessageError("not a request")
+        if refused := self.screen(peer, message):
+            respond(refused)
+            return
         match self._styles[type(message)]:
             case _Style.LATER:
                 handler(peer, message, respond)

@@ -12,6 +12,7 @@ from planner.address import Address
 
 T = TypeVar("T")
 VERSION = 1
+UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, RecursionError)
 
 
 def _json_converter() -> cattrs.Converter:
@@ -32,6 +33,17 @@ def _sized(text: str, size: int) -> bytes:
 
 
 _json = _json_converter()
+from_plain, to_plain = _json.structure, _json.unstructure
+
+
+def damaged(name: str) -> InputError:
+    return InputError(f"{name} in the state folder is damaged. Restore it, or move it away.")
+
+
+def of_another_version(name: str, version: object) -> InputError:
+    return InputError(
+        f"{name} in the state folder has version {version!r}. Upgrade overlay-agent to read it."
+    )
 
 
 def load(storage: Storage, name: str, cls: type[T]) -> T | None:
@@ -40,11 +52,11 @@ def load(storage: Storage, name: str, cls: type[T]) -> T | None:
     try:
         plain = json.loads(data)
         if (version := plain["version"]) == VERSION:
-            return _json.structure(plain, cls)
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
-        raise InputError(f"{name} in the state folder is damaged. Restore it, or move it away.") from error
-    raise InputError(f"{name} in the state folder has version {version!r}. Upgrade overlay-agent to read it.")
+            return from_plain(plain, cls)
+    except UNREADABLE as error:
+        raise damaged(name) from error
+    raise of_another_version(name, version)
 
 
 def save(storage: Storage, name: str, document: object) -> None:
-    storage.write(name, json.dumps({"version": VERSION, **_json.unstructure(document)}).encode() + b"\n")
+    storage.write(name, json.dumps({"version": VERSION, **to_plain(document)}).encode() + b"\n")

@@ -1,5 +1,7 @@
 """The overlay's parts, wired together."""
 
+from collections.abc import Callable
+
 import trio
 
 from overlay_agent.base.context import NodeContext
@@ -30,6 +32,7 @@ from overlay_agent.overlay.renumbering import Renumbering
 from overlay_agent.overlay.replicator import RecordReplicator
 from overlay_agent.overlay.secret_news import SecretNews
 from overlay_agent.overlay.settings import OverlaySettings
+from peers.record import Record
 from peers.wire.codec import NodeId
 from planner.address import Family
 
@@ -46,6 +49,7 @@ class OverlayLayer:
         local: LocalNode,
         link: LinkLayer,
         *,
+        admits: Callable[[Record], bool],
         settings: OverlaySettings,
         proxy: Proxy | None,
         tcp: TcpSettings,
@@ -73,9 +77,9 @@ class OverlayLayer:
         self.router = router = KeyRouter(own, supernodes, requests)
         self.relay = Relay(clock, own, peers, supernodes, link.links, settings.relay_bytes_per_second, counts)
         self.replicator = RecordReplicator(
-            clock, own, supernodes, requests, router, local.credentials.admits, restarted=local.ran_before
+            clock, own, supernodes, requests, router, admits, restarted=local.ran_before
         )
-        self.directory = Directory(own, peers, supernodes, router, peer_cache, local.credentials.admits)
+        self.directory = Directory(own, peers, supernodes, router, peer_cache, admits)
         self.clients = Clients(host, own, peers, supernodes, requests, router, settings.max_clients)
         self.publisher = Publisher(host, own, peers, requests, router, self.clients.present)
         self.dialer = dialer = Dialer(clock, link, peer_cache, self.tcp.dial, own)

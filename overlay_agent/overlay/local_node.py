@@ -13,7 +13,6 @@ from overlay_agent.overlay.documents import load
 from overlay_agent.overlay.membership import OVERLAY_FILE, Membership, StoredOverlay
 from overlay_agent.overlay.own_record import OwnRecord
 from overlay_agent.overlay.peer_cache import PEERS_FILE, KnownPeers, PeerCache
-from overlay_agent.overlay.trust.credentials import Credentials
 from peers.address_text import HostPort
 from peers.ticket import Ticket
 from planner.address import Address
@@ -67,4 +66,3 @@ class LocalNode:
         port = known.port if keeps_port else self.sockets.port
         self.peer_cache = PeerCache(membership.identity.id, host.clock, storage, known, seeds, port)
         self.own = OwnRecord(membership.identity, membership.name, self.peer_cache.first_seq, self.sockets)
-        self.credentials = Credentials(host.clock, storage, membership, self.own)

@@ -40,7 +40,7 @@ class StoredOverlay:
     # It needs no ticket: the others come to it.
     founder: bool = False
     missed: MissedChange | None = None
-    # Set once the overlay is closed: the key that every certificate leads back to.
+    # Set once the overlay is closed: its first owner key, which every certificate leads back to.
     founder_key: Key | None = None
 
 
@@ -61,8 +61,10 @@ class Membership:
         if (identity := load(storage, IDENTITY_FILE, StoredIdentity)) is None:
             identity = StoredIdentity(Key(host.rng.randbytes(32)))
             save(storage, IDENTITY_FILE, identity)
+        self.seed = identity.seed
         self.identity = Identity(identity.seed)
-        terms = ticket.invitation.terms if ticket and ticket.invitation else None
+        invitation = ticket.invitation if ticket else None
+        terms = invitation.terms if invitation else None
         if terms and terms.body.name:
             if name not in (None, terms.body.name):
                 raise InputError(f"The invitation is for the name {terms.body.name!r}. Leave out --name.")
@@ -84,12 +86,8 @@ class Membership:
             self._stored = evolve(self._stored, secret=ticket.secret, previous=None, missed=None)
         if stored and stored.secret.overlay != self.secret.overlay:
             self._stored = evolve(self._stored, founder_key=None)
-        if terms:
-            if self.founder_key not in (None, terms.founder):
-                raise InputError(
-                    "That invitation is from another admin's overlay. Use another --state for it."
-                )
-            self._stored = evolve(self._stored, founder_key=terms.founder)
+        if invitation and self.founder_key is None:
+            self._stored = evolve(self._stored, founder_key=invitation.first_owner)
         if self._stored != stored:
             save(storage, OVERLAY_FILE, self._stored)
         self.blocked: set[bytes] = set(self._stored.blocked)
@@ -115,7 +113,8 @@ class Membership:
         return self._stored.founder_key
 
     def close(self, founder_key: Key) -> None:
-        self._update(evolve(self._stored, founder_key=founder_key))
+        if founder_key != self.founder_key:
+            self._update(evolve(self._stored, founder_key=founder_key))
 
     def secrets(self) -> list[Secret]:
         return [self.secret, self._stored.previous] if self._stored.previous else [self.secret]

@@ -19,6 +19,7 @@ from overlay_agent.roles.reach import Reach
 from overlay_agent.roles.service import RoleParts, Roles
 from overlay_agent.roles.serving import Serving
 from overlay_agent.roles.tcp_listeners import TcpListeners
+from overlay_agent.trust.credentials import Credentials
 from planner.role import PolicyFunction, RoleEvidence, RolePolicy, RoleSetting
 from planner.role.evidence import Labels
 
@@ -31,6 +32,7 @@ class RoleLayer:
         link: LinkLayer,
         overlay: OverlayLayer,
         nat: NatLayer,
+        credentials: Credentials,
         *,
         setting: RoleSetting,
         policy: RolePolicy,

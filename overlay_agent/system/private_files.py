@@ -1,5 +1,6 @@
 """Files that only their owner may read, and that are whole after any crash. Each call waits for the disk."""
 
+import os
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,6 +19,15 @@ def write_private(file: Path, data: bytes) -> None:
         NATIVE.replace(draft, file)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def append_private(file: Path, data: bytes) -> None:
+    """Raises OSError, and may then have added a part of it."""
+    with open(file, "r+b") as opened:
+        opened.seek(0, os.SEEK_END)
+        opened.write(data)
+        opened.flush()
+        NATIVE.flush(opened.fileno())
 
 
 def touch_private(file: Path) -> None:

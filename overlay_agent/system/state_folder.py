@@ -4,23 +4,36 @@ import logging
 import threading
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 import trio
+from attrs import frozen
 
 from overlay_agent.base.errors import InputError, OverlayError
 from overlay_agent.base.inbox_limits import InboxLimits
 from overlay_agent.base.signals import Signal
 from overlay_agent.base.tasks import keep_running, open_background
-from overlay_agent.overlay.membership import IDENTITY_FILE
+from overlay_agent.overlay.membership import IDENTITY_FILE, OVERLAY_FILE
 from overlay_agent.system.folder_lock import FolderLock
 from overlay_agent.system.inbox import SqliteInbox
-from overlay_agent.system.private_files import keep_private, write_private
+from overlay_agent.system.private_files import append_private, keep_private, write_private
 
 INBOX_NAME = "inbox.db"
 # How soon a failed write is tried again, and a deleted file is missed.
 TEND_INTERVAL_S = 2.0
 _logger = logging.getLogger(__name__)
+
+
+@frozen
+class _Version:
+    """The first `count` parts of a document. More may be appended while a worker thread writes these."""
+
+    parts: list[bytes]
+    count: int
+
+    def since(self, start: int) -> bytes:
+        return b"".join(self.parts[start : self.count])
 
 
 class StateFolder:
@@ -33,8 +46,10 @@ class StateFolder:
         self._files = _Files(path)
         self._found, self._unreadable = self._files.read_all()
         # Those that the node has read or written. Other files in the folder are none of its business.
-        self._documents: dict[str, bytes] = {}
-        self._unwritten: dict[str, bytes] = {}
+        self._documents: dict[str, list[bytes]] = {}
+        # How much of each is on the disk. One that is missing here is written anew.
+        self._written: dict[str, _Version] = {}
+        self._deposits: dict[str, bytes] = {}
         self._failures: dict[str, str] = {}
         self._restored: dict[str, None] = {}
         self._writing = trio.StrictFIFOLock()
@@ -44,14 +59,34 @@ class StateFolder:
     def read(self, name: str) -> bytes | None:
         if name in self._unreadable:
             raise OverlayError(f"Cannot read {self.path / name}: {self._unreadable[name]}; check its owner.")
-        if name in self._found:
-            self._documents.setdefault(name, self._found.pop(name))
-        return self._documents.get(name)
+        if name in self._found and name not in self._documents:
+            parts = self._documents[name] = [self._found.pop(name)]
+            self._written[name] = _Version(parts, 1)
+        return b"".join(self._documents[name]) if name in self._documents else None
 
     def write(self, name: str, data: bytes) -> None:
-        self._unwritten[name] = data
-        self._documents[name] = data
+        self._documents[name] = [data]
         self._changed.set()
+
+    def append(self, name: str, data: bytes) -> None:
+        self._documents[name].append(data)
+        self._changed.set()
+
+    def deposit(self, name: str, data: bytes) -> None:
+        self._deposits[name] = data
+        self._changed.set()
+
+    async def fetch(self, name: str) -> bytes | None:
+        if name in self._deposits:
+            return self._deposits[name]
+        try:
+            return await trio.to_thread.run_sync((self.path / name).read_bytes)
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise OverlayError(
+                f"Cannot read {self.path / name}: {error.strerror}; check its owner."
+            ) from None
 
     async def flush(self, *names: str) -> None:
         await self._write_out()
@@ -74,14 +109,18 @@ class StateFolder:
 
     async def _write_out(self) -> None:
         async with self._writing:
-            batch, before, was_failing = dict(self._unwritten), self.problem, bool(self._failures)
+            before, was_failing = self.problem, bool(self._failures)
+            # overlay.json says that the overlay is closed, which must not be so before the ledger is there.
+            names = sorted(self._documents, key=lambda name: name == OVERLAY_FILE)
+            wanted = {name: _Version(self._documents[name], len(self._documents[name])) for name in names}
+            deposits = dict(self._deposits)
             missing, self._failures = await trio.to_thread.run_sync(
-                self._files.write_all, batch, dict(self._documents)
+                self._files.write_all, deposits, wanted, self._written
             )
             self._restored |= dict.fromkeys(missing)
-            for name, data in batch.items():
-                if name not in self._failures and self._unwritten[name] is data:
-                    del self._unwritten[name]
+            self._written = {name: each for name, each in wanted.items() if name not in self._failures}
+            for name in deposits.keys() - self._failures.keys():
+                del self._deposits[name]
             if (problem := self.problem) and problem != before:
                 _logger.warning(problem)
                 if self._failures and not was_failing:
@@ -139,25 +178,45 @@ class _Files:
         return documents, unreadable
 
     def write_all(
-        self, changed: Mapping[str, bytes], in_use: Mapping[str, bytes]
+        self,
+        deposits: Mapping[str, bytes],
+        wanted: Mapping[str, "_Version"],
+        written: Mapping[str, "_Version"],
     ) -> tuple[list[str], dict[str, str]]:
         """Returns the documents that had gone and are back, and why any could not be written."""
         missing, failures = [], {}
-        self._identity = in_use.get(IDENTITY_FILE)
-        for name, data in in_use.items():
+        self._identity = wanted[IDENTITY_FILE].since(0) if IDENTITY_FILE in wanted else None
+        try:
+            for name, data in deposits.items():
+                self.hold()
+                _deposit(self._path / name, data)
+        except OSError as error:
+            return [], dict.fromkeys([*deposits, *wanted], error.strerror or str(error))
+        for name, version in wanted.items():
+            file, before = self._path / name, written.get(name)
             try:
                 self.hold()
-                if name in changed:
-                    write_private(self._path / name, data)
-                elif not keep_private(self._path / name):
-                    write_private(self._path / name, data)
+                if before is None or before.parts is not version.parts:
+                    write_private(file, version.since(0))
+                elif not keep_private(file):
+                    write_private(file, version.since(0))
                     missing.append(name)
+                elif before.count < version.count:
+                    append_private(file, version.since(before.count))
             except OSError as error:
                 failures[name] = error.strerror or str(error)
         return missing, failures
 
     def close(self) -> None:
         self._lock.close()
+
+
+def _deposit(file: Path, data: bytes) -> None:
+    """Another secret under that name is moved aside, since it may be the only copy."""
+    if file.exists() and file.read_bytes() != data:
+        spare = (file.with_name(f"{file.name}.old-{number}") for number in count(1))
+        file.rename(next(each for each in spare if not each.exists()))
+    write_private(file, data)
 
 
 @asynccontextmanager

@@ -1,14 +1,14 @@
-"""A newcomer's request for a certificate. It names the newcomer's key, so nobody on the way can use it."""
+"""A newcomer's request for a certificate."""
 
 from attrs import field, frozen
 
-from peers.identity import Identity, id_of, verify
-from peers.record import check_name
-from peers.trust.statements import SIGNATURE_BYTES, InvitationTerms, Signed, open_signed
+from peers.identity import id_of
+from peers.record import MAX_CERTIFICATE_BYTES, check_name
+from peers.trust.first_format import open_statement
+from peers.trust.statements import Offer, Signed, give_consent, has_consent
 from peers.wire.codec import Key, MalformedError, NodeId, pack, unpack
 
-_CONTEXT = b"overlay-agent application 1"
-MAX_APPLICATION_BYTES = InvitationTerms.MAX_BYTES + 256
+MAX_APPLICATION_BYTES = MAX_CERTIFICATE_BYTES + 256
 
 
 @frozen
@@ -16,13 +16,15 @@ class _Wish:
     offer: bytes
     key: Key
     name: str = field(converter=check_name)
+    consent: bytes
 
 
 @frozen
 class Application:
-    offer: Signed[InvitationTerms]
+    offer: Signed[Offer] = field(eq=False)
     key: Key
     name: str
+    consent: bytes = field(repr=False)
     raw: bytes = field(repr=False)
 
     @property
@@ -31,17 +33,15 @@ class Application:
 
     @classmethod
     def sign(cls, offer: bytes, one_time_seed: Key, key: Key, name: str) -> "Application":
-        data = pack(_Wish(offer, key, name))
-        return cls.open(Identity(one_time_seed).sign(_CONTEXT, data) + data)
+        return cls.open(pack(_Wish(offer, key, name, give_consent(one_time_seed, key, name))))
 
     @classmethod
     def open(cls, raw: bytes) -> "Application":
         """Parses outside bytes."""
         if len(raw) > MAX_APPLICATION_BYTES:
             raise MalformedError("the application is too long")
-        signature, data = raw[:SIGNATURE_BYTES], raw[SIGNATURE_BYTES:]
-        wish = unpack(data, _Wish)
-        offer = open_signed(InvitationTerms, wish.offer)
-        if not verify(offer.body.key, _CONTEXT, data, signature) or offer.body.name not in (None, wish.name):
+        wish = unpack(raw, _Wish)
+        offer = open_statement(wish.offer)
+        if not (isinstance(offer.body, Offer) and has_consent(offer.body, wish.key, wish.name, wish.consent)):
             raise MalformedError("the application does not match its invitation")
-        return cls(offer, wish.key, wish.name, raw)
+        return cls(offer, wish.key, wish.name, wish.consent, raw)

@@ -1,63 +1,72 @@
 """A set of statements, sorted into buckets so that two nodes can find where theirs differ."""
 
-from collections.abc import Container, Iterable, Iterator
-from functools import reduce
-from operator import xor
-from typing import Generic, TypeVar
+from collections.abc import Iterable, Iterator
+from enum import IntEnum
+from typing import Any
 
-from peers.trust.statements import Signed, Statement
+from peers.trust.statements import Certificate, Signed
 
-BUCKETS = 32
-T = TypeVar("T", bound=Statement)
+BUCKETS = 64
+_BUCKET_WIDTH = 256 // BUCKETS
 
 
-class Shelf(Generic[T]):
+class ShelfName(IntEnum):
+    """In the order in which they are fetched, since each is judged by those before it."""
+
+    # All that rests on the owner key.
+    CHARTER = 0
+    # What admins have taken away or changed. Every member needs all of it, at once.
+    CHANGES = 1
+    # Members' first certificates. Each member shows its own, so these are needed only for lists.
+    ROLL = 2
+
+    @classmethod
+    def of(cls, statement: Signed[Any]) -> "ShelfName":
+        if statement.owner:
+            return cls.CHARTER
+        is_first = isinstance(statement.body, Certificate) and not statement.body.replaces
+        return cls.ROLL if is_first else cls.CHANGES
+
+
+class Shelf:
     def __init__(self) -> None:
-        self._buckets: list[dict[bytes, Signed[T]]] = [{} for _ in range(BUCKETS)]
-        # Each is its bucket's digests, combined by exclusive or.
-        self._sums = [0] * BUCKETS
-        self._total = self._count = 0
+        # Made as they are needed: a simulation has thousands of shelves, most of them nearly empty.
+        self._buckets: dict[int, dict[bytes, Signed[Any]]] = {}
+        # Each is the last eight bytes of its bucket's digests, combined by exclusive or.
+        self._sums: dict[int, int] = {}
+        self._count = 0
+        # Of all buckets. 0 while the shelf is empty.
+        self.sum = 0
 
-    def __iter__(self) -> Iterator[Signed[T]]:
-        return iter([each for bucket in self._buckets for each in bucket.values()])
+    def __iter__(self) -> Iterator[Signed[Any]]:
+        return iter([each for bucket in self._buckets.values() for each in bucket.values()])
 
     def __len__(self) -> int:
         return self._count
 
-    def __contains__(self, statement: Signed[T]) -> bool:
-        return statement.digest in self._buckets[statement.digest[0] % BUCKETS]
+    def get(self, digest: bytes) -> Signed[Any] | None:
+        return self._buckets.get(digest[0] // _BUCKET_WIDTH, {}).get(digest)
 
-    def add(self, statement: Signed[T]) -> None:
-        if statement not in self:
-            self._buckets[self._toggle(statement, 1)][statement.digest] = statement
+    def add(self, statement: Signed[Any]) -> None:
+        self._toggle(statement, 1)[statement.digest] = statement
 
-    def remove(self, statement: Signed[T]) -> None:
-        del self._buckets[self._toggle(statement, -1)][statement.digest]
+    def remove(self, statement: Signed[Any]) -> None:
+        del self._toggle(statement, -1)[statement.digest]
 
-    def _toggle(self, statement: Signed[T], change: int) -> int:
-        index, number = statement.digest[0] % BUCKETS, int.from_bytes(statement.digest[-8:])
-        self._sums[index] ^= number
-        self._total ^= number
+    def _toggle(self, statement: Signed[Any], change: int) -> dict[bytes, Signed[Any]]:
+        index, number = statement.digest[0] // _BUCKET_WIDTH, int.from_bytes(statement.digest[-8:])
+        self._sums[index] = self._sums.get(index, 0) ^ number
+        self.sum ^= number
         self._count += change
-        return index
-
-    @property
-    def sum(self) -> int:
-        """0 while it is empty."""
-        return self._total
+        return self._buckets.setdefault(index, {})
 
     @property
     def sums(self) -> tuple[int, ...]:
-        return tuple(self._sums)
+        return tuple(self._sums.get(index, 0) for index in range(BUCKETS))
 
-    def digests(self, bucket: int) -> tuple[bytes, ...]:
-        return tuple(self._buckets[bucket])
-
-    def lacking(self, bucket: int, known: Container[bytes], after: bytes) -> list[Signed[T]]:
+    def listing(self, buckets: Iterable[int], after: bytes) -> Iterator[Signed[Any]]:
         """In the order of their digests."""
-        held = self._buckets[bucket]
-        return [held[digest] for digest in sorted(held) if digest > after and digest not in known]
-
-    @staticmethod
-    def total(sums: Iterable[int]) -> int:
-        return reduce(xor, sums, 0)
+        for index in sorted(set(buckets)):
+            if not after or index >= after[0] // _BUCKET_WIDTH:
+                held = self._buckets.get(index, {})
+                yield from (held[digest] for digest in sorted(held) if digest > after)

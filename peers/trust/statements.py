@@ -1,139 +1,296 @@
-"""What an admin signs. Each statement holds its signer's certificate, and so can be checked on its own."""
+"""What the owner key and the admins of a closed overlay sign, and the bytes of it.
+
+A statement is a byte for its kind, a signature, the length of its body, and the body. It names the key that
+signed it, so anyone can check the signature. Whether that key had the right is for a `Ledger` to say.
+
+Two kinds void all that another key has signed, but for what they list. The list can be long, so it follows
+the body, which holds its hash. The statement without its list is a *brief*: small enough for a handshake, and
+proof that there is a list to fetch.
+"""
 
 import hashlib
-from collections.abc import Iterator
+import struct
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeVar
 from weakref import WeakValueDictionary
 
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 from attrs.converters import optional
 from attrs.validators import ge, max_len
 
 from peers.identity import Identity, id_of, verify
 from peers.record import MAX_CERTIFICATE_BYTES, check_name
+from peers.trust.groups import group_names
 from peers.wire.codec import ID_BYTES, Key, MalformedError, NodeId, pack, unpack
 
 SIGNATURE_BYTES = 64
-# So that a removal fits one frame, and the longest array that a message may hold.
-MAX_KEPT = 2000
-INVITATION_TAG_BYTES = 8
+TAG_BYTES = 8
+# Of one kind, by one signer, so that no admin can fill a ledger for the others.
+MAX_BY_ONE_SIGNER = 100_000
+MAX_REPLACED = 12
+MAX_MARKS = 16
+_HEADER = struct.Struct(f"!B{SIGNATURE_BYTES}sH")
+_MAX_BODY_BYTES = 32_000
+MAX_STATEMENT_BYTES = _MAX_BODY_BYTES + 3 * MAX_BY_ONE_SIGNER * ID_BYTES
+_CONTEXT = b"overlay-agent statement 2"
+_CONSENT_CONTEXT = b"overlay-agent consent 2"
+
+# A key, and whether it signs as the owner. In an overlay from before owner keys, one key may do both.
+Author = tuple[Key, bool]
 
 
 @frozen(kw_only=True)
 class Statement:
-    CONTEXT: ClassVar[bytes]
-    MAX_BYTES: ClassVar[int]
+    KIND: ClassVar[int]
+    MAX_BYTES: ClassVar[int] = MAX_CERTIFICATE_BYTES
 
     overlay: bytes = field(validator=max_len(16))
-    # Seconds since 1970.
-    time: int = field(validator=ge(0))
-    # The founder gives its key, and any other admin its certificate.
-    founder: Key | None = None
-    authority: bytes = b""
+    signer: Key
+    by_owner: bool = False
+    # Each author counts up. The numbers of two authors are never compared, so none can exhaust another's.
+    serial: int = field(default=0, validator=ge(0))
+
+
+@frozen(kw_only=True)
+class Offer(Statement):
+    """The public half of an invitation: whoever can sign for `key` may ask for these terms."""
+
+    KIND: ClassVar = 0x10
+
+    key: Key
+    # Where the owner signs: the node that made the invitation, and sees to its single use.
+    host: Key | None = None
+    # Seconds since 1970, by the clock of the node that made it, which alone reads them.
+    time: int
+    expires: int
+    uses: int = field(default=1, validator=ge(1))
+    name: str | None = field(default=None, converter=optional(check_name))
+    admin: bool = False
+    groups: tuple[str, ...] = field(default=(), converter=group_names)
+    guest: bool = False
+    lasts_s: int | None = None
+
+    @property
+    def tag(self) -> bytes:
+        return self.key[:TAG_BYTES]
+
+    @property
+    def inviter(self) -> Key:
+        return self.host or self.signer
 
 
 @frozen(kw_only=True)
 class Certificate(Statement):
-    CONTEXT: ClassVar = b"overlay-agent certificate 1"
-    MAX_BYTES: ClassVar = MAX_CERTIFICATE_BYTES
+    KIND: ClassVar = 0x11
 
     key: Key
     name: str = field(converter=check_name)
+    # The inviter chose the name, which makes it a credential.
+    named: bool = False
     admin: bool = False
+    groups: tuple[str, ...] = field(default=(), converter=group_names)
+    guest: bool = False
     expires: int | None = None
     # The tag of the invitation that it answers.
-    invitation: bytes = field(default=b"", validator=max_len(INVITATION_TAG_BYTES))
+    invitation: bytes = field(default=b"", validator=max_len(TAG_BYTES))
+    # Digests of this member's earlier certificates.
+    replaces: tuple[bytes, ...] = field(default=(), validator=max_len(MAX_REPLACED))
+    # One of those is another signer's, which would come back to life if this one left the ledger.
+    lasting: bool = False
+    # For an admin that was invited: the owner's offer, and the one-time key's consent to `key` and `name`.
+    offer: bytes = b""
+    consent: bytes = b""
 
     @cached_property
     def id(self) -> NodeId:
         return id_of(self.key)
 
 
+@frozen
+class Term:
+    """The end of something that an admin has signed: its serial there, and its last second."""
+
+    admin: Key
+    serial: int
+    expires: int
+
+
 @frozen(kw_only=True)
 class Removal(Statement):
-    """With no `member` it only says that its time has come, which ends the memberships that expire before."""
+    """Ends a plain member, an invitation, or a member and the invitation that it came by."""
 
-    CONTEXT: ClassVar = b"overlay-agent removal 1"
-    MAX_BYTES: ClassVar = 60_000
+    KIND: ClassVar = 0x12
 
     member: NodeId | None = None
-    # The digests of the removed admin's statements that stay good.
-    keeps: tuple[bytes, ...] = field(default=(), validator=max_len(MAX_KEPT))
+    invitation: bytes = field(default=b"", validator=max_len(TAG_BYTES))
+    # Once this term has ended, there is nothing left for the removal to cancel.
+    lapses: Term | None = None
 
 
 @frozen(kw_only=True)
-class InvitationTerms(Statement):
-    """The public half of an invitation: whoever can sign for `key` may ask for these terms."""
+class TermsEnded(Statement):
+    """Each mark is a serial and a time. This admin's terms up to both have ended, whatever a clock says.
 
-    CONTEXT: ClassVar = b"overlay-agent invitation 1"
-    MAX_BYTES: ClassVar = MAX_CERTIFICATE_BYTES
+    The serial keeps a mark that was made by a clock far ahead from ending the terms that are given later.
+    """
 
+    KIND: ClassVar = 0x13
+
+    marks: tuple[tuple[int, int], ...] = field(validator=max_len(MAX_MARKS))
+
+    def covers(self, term: Term) -> bool:
+        return any(term.serial <= serial and term.expires <= time for serial, time in self.marks)
+
+
+@frozen(kw_only=True)
+class Voiding(Statement):
+    # The SHA-256 of the list of digests that stay good.
+    kept: bytes = b""
+
+
+@frozen(kw_only=True)
+class Dismissal(Voiding):
+    """The owner removes an admin, and every other key that has used the same invitation."""
+
+    KIND: ClassVar = 0x14
+
+    member: NodeId
+    invitation: bytes = field(default=b"", validator=max_len(TAG_BYTES))
+
+
+@frozen(kw_only=True)
+class HandOver(Statement):
+    KIND: ClassVar = 0x15
+
+    to: Key
+
+
+@frozen(kw_only=True)
+class Retirement(Voiding):
+    """A new owner key voids what the earlier ones have signed."""
+
+    KIND: ClassVar = 0x16
+
+
+@frozen
+class Heir:
     key: Key
-    expires: int
-    uses: int = field(default=1, validator=ge(1))
-    name: str | None = field(default=None, converter=optional(check_name))
-    admin: bool = False
-    lasts_s: int | None = None
-
-    @property
-    def tag(self) -> bytes:
-        return self.key[:INVITATION_TAG_BYTES]
+    name: str = field(converter=check_name)
 
 
+@frozen(kw_only=True)
+class Inheritance(Statement):
+    """Who the owner and the admins are, in an overlay that was closed before there were owner keys."""
+
+    KIND: ClassVar = 0x17
+    MAX_BYTES: ClassVar = _MAX_BODY_BYTES
+
+    owner: Key
+    admins: tuple[Heir, ...]
+
+
+_KINDS = {
+    kind.KIND: kind
+    for kind in (Offer, Certificate, Removal, TermsEnded, Dismissal, HandOver, Retirement, Inheritance)
+}
 S = TypeVar("S", bound=Statement, covariant=True)
 T = TypeVar("T", bound=Statement)
-# A certificate comes with every handshake and record of its owner, and inside all that an admin signs.
-_opened: "WeakValueDictionary[tuple[type, bytes], Signed[Any]]" = WeakValueDictionary()
+# A certificate comes with every handshake and record of its member.
+_opened: "WeakValueDictionary[bytes, Signed[Any]]" = WeakValueDictionary()
 
 
 @frozen(eq=False)
 class Signed(Generic[S]):
-    """A statement whose signatures lead back to `founder`. Whether it still holds is for a ledger to say."""
+    """A statement whose signatures are right."""
 
     body: S
     raw: bytes = field(repr=False)
     digest: bytes
-    signer: NodeId
-    founder: Key
-    issuer: "Signed[Certificate] | None"
+    # The owner key that it claims to rest on, if it does not rest on its signer's being an admin.
+    owner: Key | None = None
+    # The list of a `Voiding`. None in a brief.
+    kept: frozenset[bytes] | None = None
 
-    def chain(self) -> "Iterator[Signed[Statement]]":
-        """Itself, its signer's certificate, and so on up to what the founder signed."""
-        yield self
-        if self.issuer:
-            yield from self.issuer.chain()
+    @property
+    def author(self) -> Author:
+        return self.body.signer, self.body.by_owner
 
-    @cached_property
-    def signer_rank(self) -> tuple[int, list[tuple[int, bytes]]]:
-        """Lowest for the founder, then the admins that it made in their order, then theirs."""
-        line = [(each.body.time, each.digest) for each in self.chain()][:0:-1]
-        return len(line), line
+    @property
+    def brief(self) -> bytes:
+        return self.raw[: _HEADER.size + _HEADER.unpack_from(self.raw)[2]]
 
 
-def sign(identity: Identity, body: T) -> Signed[T]:
-    """Raises MalformedError if it is too long."""
+def digest_of(raw: bytes) -> bytes:
+    return hashlib.sha256(raw).digest()[:ID_BYTES]
+
+
+def sign(identity: Identity, body: T, kept: Iterable[bytes] = ()) -> Signed[T]:
+    """Raises MalformedError if no node would accept it."""
+    listed = b"".join(sorted(set(kept)))
+    if isinstance(body, Voiding):
+        body = evolve(body, kept=hashlib.sha256(listed).digest())  # type: ignore[assignment]
     data = pack(body)
-    return open_signed(type(body), identity.sign(body.CONTEXT, data) + data)
+    signature = identity.sign(_CONTEXT, bytes([body.KIND]) + data)
+    return open_signed(_HEADER.pack(body.KIND, signature, len(data)) + data + listed)
 
 
-def open_signed(kind: type[T], raw: bytes) -> Signed[T]:
+def open_signed(raw: bytes) -> Signed[Any]:
     """Parses outside bytes."""
-    if known := _opened.get((kind, raw)):
+    if known := _opened.get(raw):
         return known
-    if len(raw) > kind.MAX_BYTES:
-        raise MalformedError("the statement is too long")
-    signature, data = raw[:SIGNATURE_BYTES], raw[SIGNATURE_BYTES:]
+    if not _HEADER.size < len(raw) <= MAX_STATEMENT_BYTES or (kind := _KINDS.get(raw[0])) is None:
+        raise MalformedError("not a statement")
+    _, signature, length = _HEADER.unpack_from(raw)
+    if (end := _HEADER.size + length) > min(kind.MAX_BYTES, len(raw)):
+        raise MalformedError("the statement has the wrong length")
+    data = raw[_HEADER.size : end]
     body = unpack(data, kind)
-    issuer = open_signed(Certificate, body.authority) if body.authority else None
-    if issuer and issuer.body.admin and issuer.body.overlay == body.overlay:
-        key, founder = issuer.body.key, issuer.founder
-    elif body.founder and not issuer:
-        key = founder = body.founder
-    else:
-        raise MalformedError("the signer is no admin")
-    if not verify(key, kind.CONTEXT, data, signature):
+    if not verify(body.signer, _CONTEXT, raw[:1] + data, signature):
         raise MalformedError("the statement's signature is wrong")
-    digest = hashlib.sha256(raw).digest()[:ID_BYTES]
-    signed = _opened[kind, raw] = Signed(body, raw, digest, id_of(key), founder, issuer)
+    signed = Signed(body, raw, digest_of(raw[:end]), _owner_behind(body), _list_of(body, raw[end:]))
+    _opened[raw] = signed
     return signed
+
+
+def _list_of(body: Statement, listed: bytes) -> frozenset[bytes] | None:
+    if isinstance(body, Voiding) and hashlib.sha256(listed).digest() == body.kept:
+        return frozenset(listed[at : at + ID_BYTES] for at in range(0, len(listed), ID_BYTES))
+    if listed:
+        raise MalformedError("the list is not the one that was signed")
+    return None
+
+
+def _owner_behind(body: Statement) -> Key | None:
+    if isinstance(body, Certificate) and body.admin and (body.guest or body.expires is not None):
+        raise MalformedError("an admin is no guest, and has no term")
+    if body.by_owner:
+        return body.signer
+    if isinstance(body, Certificate) and body.admin:
+        return _owner_who_invited(body)
+    if isinstance(body, Voiding | HandOver) or (isinstance(body, Offer) and (body.admin or body.host)):
+        raise MalformedError("only the owner may sign that")
+    return None
+
+
+def _owner_who_invited(admin: Certificate) -> Key:
+    """It takes three keys: the owner's, the invitation's, and that of the node that made the invitation."""
+    offer = open_signed(admin.offer).body if admin.offer[:1] == bytes([Offer.KIND]) else None
+    if not (
+        isinstance(offer, Offer)
+        and offer.admin
+        and (offer.overlay, offer.host, offer.tag) == (admin.overlay, admin.signer, admin.invitation)
+        and (offer.groups, offer.name is not None) == (admin.groups, admin.named)
+        and has_consent(offer, admin.key, admin.name, admin.consent)
+    ):
+        raise MalformedError("the owner did not invite that admin")
+    return offer.signer
+
+
+def give_consent(one_time_seed: Key, key: Key, name: str) -> bytes:
+    """It names the newcomer's key, so nobody on the way can use the invitation for another."""
+    return Identity(one_time_seed).sign(_CONSENT_CONTEXT, key + name.encode())
+
+
+def has_consent(offer: Offer, key: Key, name: str, consent: bytes) -> bool:
+    return offer.name in (None, name) and verify(offer.key, _CONSENT_CONTEXT, key + name.encode(), consent)

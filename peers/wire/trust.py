@@ -1,60 +1,105 @@
 """Messages about who is a member."""
 
-from enum import StrEnum
-
 from attrs import field, frozen
-from attrs.validators import and_, ge, lt, max_len
+from attrs.validators import and_, deep_iterable, ge, max_len, min_len
 
 from peers.trust.denial import Denial
-from peers.trust.shelf import BUCKETS
-from peers.wire.codec import NodeId, wire
+from peers.trust.shelf import BUCKETS, ShelfName
+from peers.wire.codec import Key, NodeId, wire
 
 MAX_SIGHTINGS = 200
+MAX_LISTED = 200
+MAX_PROOFS = 64
 
 
-class ShelfName(StrEnum):
-    CERTIFICATES = "certificates"
-    REMOVALS = "removals"
+@frozen
+class Summary:
+    """Of a ledger: the sum of each shelf, and how many statements its roll holds."""
+
+    sums: tuple[int, ...] = field(validator=and_(min_len(len(ShelfName)), max_len(len(ShelfName))))
+    roll: int = 0
 
 
 @wire("compare")
 @frozen
 class Compare:
-    """This is the sum of my shelf. How does yours differ?"""
+    """Take these statements, which are news to me. How does your ledger then differ from mine?"""
 
-    shelf: ShelfName
-    sum: int
+    summary: Summary
+    news: tuple[bytes, ...] = field(default=(), validator=max_len(MAX_PROOFS))
+    # Compare the rolls too, even if the two of us would not keep them alike.
+    whole: bool = False
 
 
 @wire("compared")
 @frozen
 class Compared:
-    # The sum of each bucket. Empty if the shelves are alike.
-    sums: tuple[int, ...] = field(default=(), validator=max_len(BUCKETS))
+    summary: Summary
+    # For each shelf, the sum of each bucket. Empty where there is nothing to fetch.
+    buckets: tuple[tuple[int, ...], ...] = field(
+        default=(), validator=deep_iterable(max_len(BUCKETS), max_len(len(ShelfName)))
+    )
+
+
+@wire("list")
+@frozen
+class ListShelf:
+    shelf: ShelfName
+    buckets: tuple[int, ...] = field(validator=max_len(BUCKETS))
+    # The last digest of the reply before.
+    after: bytes = b""
+
+
+@wire("listed")
+@frozen
+class Listed:
+    """Each statement's digest and size, in the order of the digests. A full page is not the last."""
+
+    statements: tuple[tuple[NodeId, int], ...] = field(default=(), validator=max_len(MAX_LISTED))
 
 
 @wire("fetch")
 @frozen
 class Fetch:
-    shelf: ShelfName
-    bucket: int = field(validator=and_(ge(0), lt(BUCKETS)))
-    # Digests: of the statements to leave out, and of the last one in the reply before.
-    known: tuple[bytes, ...] = ()
-    after: bytes = b""
+    """A piece of these statements, laid end to end."""
+
+    digests: tuple[NodeId, ...] = field(validator=max_len(MAX_LISTED))
+    offset: int = field(default=0, validator=ge(0))
 
 
 @wire("fetched")
 @frozen
 class Fetched:
-    statements: tuple[bytes, ...] = field(default=(), validator=max_len(256))
-    # Empty once the bucket is done.
-    go_on_after: bytes = b""
+    data: bytes = b""
+
+
+@wire("confirm")
+@frozen
+class Confirm:
+    """Answer once these statements are on your disk."""
+
+    digests: tuple[NodeId, ...] = field(validator=max_len(MAX_PROOFS))
+
+
+@wire("ask-root")
+@frozen
+class AskRoot:
+    pass
+
+
+@wire("root")
+@frozen
+class Root:
+    """The overlay's first owner key, and the statements that lead from it to this admin."""
+
+    key: Key
+    proofs: tuple[bytes, ...] = field(default=(), validator=max_len(MAX_PROOFS))
 
 
 @wire("enrol")
 @frozen
 class Enrol:
-    """To the admin that made an invitation, from the supernode that the newcomer reached."""
+    """To the node that made an invitation, from the member that the newcomer reached."""
 
     application: bytes
 
@@ -62,7 +107,8 @@ class Enrol:
 @wire("enrolled")
 @frozen
 class Enrolled:
-    certificate: bytes = b""
+    # The certificate comes last, after any proofs that the invitation did not hold.
+    statements: tuple[bytes, ...] = field(default=(), validator=max_len(MAX_PROOFS))
     denial: Denial | None = None
 
 

@@ -8,8 +8,8 @@ from functools import partial
 
 import trio
 
+from overlay_agent.apps.allow_lists import AllowLists
 from overlay_agent.apps.forwarding.carried import Carried
-from overlay_agent.apps.forwarding.guests import Guests
 from overlay_agent.apps.forwarding.ports import addresses_of
 from overlay_agent.apps.forwarding.spec import Exposure
 from overlay_agent.apps.forwarding.splice import LocalConnection, splice
@@ -17,8 +17,8 @@ from overlay_agent.apps.forwarding.udp_program import UdpProgram
 from overlay_agent.apps.streams.channel import Channel, Service
 from overlay_agent.apps.streams.datagrams import Flow
 from overlay_agent.apps.streams.service import MAX_INCOMING_STREAMS, Streams
-from overlay_agent.base.decisions import Named, Recorder
-from overlay_agent.base.decisions.stream import ServiceUsed, StreamRefused
+from overlay_agent.base.decisions import Recorder
+from overlay_agent.base.decisions.stream import ServiceUsed
 from overlay_agent.base.error_text import error_text
 from overlay_agent.base.errors import InputError
 from overlay_agent.base.host import Host
@@ -30,9 +30,7 @@ from peers.wire.streams import FLOW_NUMBER, DatagramKind, Refusal
 CONNECT_TIMEOUT = 10.0
 # Seconds that a stream waits for another to end, when the node has no descriptor to spare for it.
 SLOT_TIMEOUT = 10.0
-# Seconds between log rows for one service, so that a peer cannot fill the log by asking.
-LOG_INTERVAL = 1.0
-# The same for one peer's use of one service. A page of a web site takes dozens of connections.
+# Seconds between log rows for one peer's use of one service. A page of a web site takes dozens of connections.
 USE_LOG_INTERVAL = 60.0
 MAX_REMEMBERED_USERS = 1024
 
@@ -42,7 +40,7 @@ class Exposer:
         self,
         streams: Streams,
         carried: Carried,
-        guests: Guests,
+        lists: AllowLists,
         host: Host,
         recorder: Recorder,
         start_soon: StartSoon,
@@ -50,16 +48,16 @@ class Exposer:
         self.exposures: dict[Service, Exposure] = {}
         self._streams = streams
         self._carried = carried
-        self._guests = guests
+        self._lists = lists
         self._host = host
         self._recorder = recorder
         self._start_soon = start_soon
         self._serving = 0
-        self._refused_at: dict[Service, float] = {}
         self._used_at: dict[tuple[bytes, Service], float] = {}
 
     def check(self, exposures: Sequence[Exposure]) -> None:
         """Raises InputError if `expose` could not take them."""
+        self._lists.check(entry for each in exposures for entry in each.peers)
         for service in map(_service, exposures):
             if service not in self.exposures and service in self._streams.services:
                 raise InputError(
@@ -67,21 +65,16 @@ class Exposer:
                 )
 
     def expose(self, exposures: Sequence[Exposure]) -> None:
-        """These, in place of those before. Open connections go on."""
-        for service in self.exposures:
+        """These, in place of those before. Open connections go on if they are still allowed."""
+        before, self.exposures = self.exposures, {_service(each): each for each in exposures}
+        for service in before:
             self._streams.stop_serving(service)
-        self.exposures, self._refused_at = {_service(each): each for each in exposures}, {}
-        self._guests.set_listed(exposures)
+            if service not in self.exposures:
+                self._lists.drop(service, end_connections=True)
         for service, exposure in self.exposures.items():
-            self._streams.serve(service, partial(self._offered, exposure))
-
-    async def open_to(self, peer: Named) -> list[Service]:
-        """With those of a program that embeds the node, which are open to every member."""
-        return [
-            service
-            for service in self._streams.services
-            if (exposure := self.exposures.get(service)) is None or await self._guests.admits(exposure, peer)
-        ]
+            self._lists.set(service, exposure.peers)
+            self._streams.serve(service, self._lists.guarded(service, partial(self._offered, exposure)))
+        self._lists.review()
 
     def _offered(self, exposure: Exposure, channel: Channel) -> None:
         # A task outlives its channel while a slow program reads the last bytes, so count tasks too.
@@ -93,9 +86,7 @@ class Exposer:
 
     async def _serve(self, exposure: Exposure, channel: Channel) -> None:
         try:
-            if not await self._guests.admits(exposure, channel.peer):
-                self._refuse(exposure, channel, Refusal.NOT_LISTED, "the peer is not listed for it")
-            elif channel.is_enquiry:
+            if channel.is_enquiry:
                 channel.accept()
                 channel.close()
             else:
@@ -103,7 +94,7 @@ class Exposer:
         except OSError as error:
             refused = error.errno == errno.ECONNREFUSED
             refusal = Refusal.CONNECTION_REFUSED if refused else Refusal.SERVICE_UNREACHABLE
-            self._refuse(exposure, channel, refusal, f"{exposure.target}: {error.strerror or error}")
+            self._lists.refuse(channel, refusal, f"{exposure.target}: {error.strerror or error}")
         finally:
             self._serving -= 1
             channel.reset()
@@ -113,7 +104,7 @@ class Exposer:
             await self._carried.slots.acquire()
         if waiting.cancelled_caught:
             cause = "too many connections are open for this node's limit on open files"
-            self._refuse(exposure, channel, Refusal.BUSY, cause)
+            self._lists.refuse(channel, Refusal.BUSY, cause)
             return
         try:
             if not channel.finished:
@@ -160,14 +151,6 @@ class Exposer:
             self._recorder.log(
                 ServiceUsed(service.name, service.transport), f"{peer.name} used {service.name}.", peer
             )
-
-    def _refuse(self, exposure: Exposure, channel: Channel, refusal: Refusal, cause: str) -> None:
-        channel.refuse(refusal)
-        now = self._host.clock.now()
-        if now - self._refused_at.get(channel.service, -math.inf) >= LOG_INTERVAL:
-            self._refused_at[channel.service] = now
-            reason = f"Refused a stream to {exposure.service}: {cause}."
-            self._recorder.log(StreamRefused(exposure.service), reason, channel.peer)
 
 
 def _service(exposure: Exposure) -> Service:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from attrs import evolve, frozen
 
 from peers.address_text import HostPort, parse_address
+from peers.trust.groups import group_name
 from peers.wire.streams import service_name
 from planner.errors import InputError
 
@@ -17,12 +18,16 @@ MAX_FORWARDS = 256
 
 _LOOKS_LIKE_ID = re.compile(r"[0-9a-f]{8,}")
 _FORM = "write SERVICE=HOST:PORT, as in ssh=127.0.0.1:22; add /udp for UDP, and @PEER,PEER to list peers."
+_GROUP = "group:"
+# What other programs' lists give a meaning. Taken as a name, it would admit nobody, or whoever took that name.
+_OTHER_SYNTAX = re.compile(r"^[!@^~%-]|[*?\[\]{}|;:,]")
+_LIST_FORM = "write it like laptop,group:ops."
 _FORWARD_FORM = "write [HOST:]PORT=PEER:SERVICE, as in 8080=home:web; add /udp for UDP."
 
 
 @frozen
 class Exposure:
-    """A local address that peers reach by a name. With no `peers`, every member may."""
+    """A local address that peers reach by a name. With no `peers`, every member but the guests may."""
 
     service: str
     target: HostPort
@@ -61,6 +66,37 @@ def is_id(listed: str) -> bool:
     return _LOOKS_LIKE_ID.fullmatch(listed) is not None
 
 
+def group_of(listed: str) -> str | None:
+    return listed.removeprefix(_GROUP) if listed.startswith(_GROUP) else None
+
+
+def parse_listed(entries: Iterable[str]) -> tuple[str, ...]:
+    """Who may use a service: names, ids and `group:NAME`."""
+    listed = tuple(_parse_entry(each.strip().lower()) for each in entries)
+    if not listed:
+        raise InputError("the list is empty; leave it out to admit every member.")
+    return listed
+
+
+def _parse_entry(entry: str) -> str:
+    if not entry:
+        # An unset shell variable must not open the service to everyone.
+        raise InputError(f"a peer's name is missing from the list; {_LIST_FORM}")
+    if (group := group_of(entry)) is not None:
+        return _GROUP + group_name(group)
+    if is_id(entry) and len(entry) < MIN_LISTED_ID_DIGITS:
+        raise InputError(
+            f"the id {entry} is too short to guard a service: give at least {MIN_LISTED_ID_DIGITS} "
+            "digits, as `overlay-agent status` on that peer shows them."
+        )
+    if _OTHER_SYNTAX.search(entry):
+        raise InputError(
+            f"{entry[:40]!r} is no name, id or group. A list has no patterns and no exceptions; {_LIST_FORM} "
+            "If a member really has that name, list its id."
+        )
+    return entry
+
+
 def parse_exposures(texts: Iterable[str]) -> tuple[Exposure, ...]:
     exposures: dict[tuple[str, bool], Exposure] = {}
     for text in texts:
@@ -95,16 +131,10 @@ def parse_exposure(text: str) -> Exposure:
     target = parse_local_address(address)
     if target.port == 0:
         raise wrong("no program listens on port 0")
-    peers = tuple(peer.strip().lower() for peer in listed.split(",")) if at else ()
-    if not all(peers):
-        # An unset shell variable must not open the service to everyone.
-        raise wrong("a peer's name is missing after '@' or ','")
-    for peer in peers:
-        if is_id(peer) and len(peer) < MIN_LISTED_ID_DIGITS:
-            raise InputError(
-                f"The id {peer} is too short to guard a service: give at least {MIN_LISTED_ID_DIGITS} "
-                "digits, as `overlay-agent status` on that peer shows them."
-            )
+    try:
+        peers = parse_listed(listed.split(",")) if at else ()
+    except InputError as error:
+        raise InputError(f"Cannot expose {text[:80]!r}: {error}") from None
     return Exposure(service_name(name), target, transport == "udp", peers)
 
 

@@ -44,6 +44,8 @@ class Datagrams:
         self._readers = trio.lowlevel.ParkingLot()
         self._flows: dict[tuple[bytes, bytes], Callable[[bytes], object]] = {}
         self._closed = False
+        # Whose datagrams reach the application. Those of a service's flows have passed its list.
+        self.is_welcome: Callable[[bytes], bool] = lambda peer_id: True
 
     def send(self, peer: Named, data: bytes) -> None:
         check_size(data)
@@ -101,7 +103,7 @@ class Datagrams:
             policer.on_datagram(payload)
             if handler := self._flows.get((peer.id, payload[:_FLOW_PREFIX_BYTES])):
                 handler(payload[_FLOW_PREFIX_BYTES:])
-            elif kind == _PLAIN and len(payload) <= 1 + MAX_DATAGRAM_BYTES:
+            elif kind == _PLAIN and len(payload) <= 1 + MAX_DATAGRAM_BYTES and self.is_welcome(peer.id):
                 if len(self._waiting) == MAX_WAITING:
                     self._counts["datagrams_unread"] += 1
                 self._waiting.append((peer, payload[1:]))

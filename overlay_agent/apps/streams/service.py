@@ -59,9 +59,12 @@ class Streams:
 
     def serve(self, service: Service, handler: ChannelHandler) -> None:
         """`handler` must not block, and must see that each channel is accepted or refused."""
+        self.need_unused(service)
+        self._handlers[service] = handler
+
+    def need_unused(self, service: Service) -> None:
         if service in self._handlers:
             raise InputError(f"This node already has a service named {service.name}: choose another name.")
-        self._handlers[service] = handler
 
     def stop_serving(self, service: Service) -> None:
         self._handlers.pop(service, None)

@@ -9,7 +9,7 @@ import trio
 from attrs import frozen
 
 from overlay_agent.apps.streams.channel import Channel, Service
-from overlay_agent.apps.streams.service import Streams
+from overlay_agent.apps.streams.service import ChannelHandler, Streams
 from overlay_agent.base.decisions import Named
 from peers.wire.streams import Refusal
 
@@ -117,14 +117,20 @@ class Stream(trio.abc.HalfCloseableStream):
 class Listener(trio.abc.Listener[Stream]):
     """The streams that members open to one service. It works with `trio.serve_listeners`."""
 
-    def __init__(self, streams: Streams, service: str, on_close: Callable[[], object] = lambda: None) -> None:
+    def __init__(
+        self,
+        streams: Streams,
+        service: str,
+        on_close: Callable[[], object] = lambda: None,
+        guard: Callable[[ChannelHandler], ChannelHandler] = lambda handler: handler,
+    ) -> None:
         self._streams = streams
         self._on_close = on_close
         self._service = Service(service)
         self._waiting: deque[Channel] = deque()
         self._acceptors = trio.lowlevel.ParkingLot()
         self._closed = False
-        streams.serve(self._service, self._offer)
+        streams.serve(self._service, guard(self._offer))
 
     async def accept(self) -> Stream:
         await trio.lowlevel.checkpoint()
@@ -148,7 +154,7 @@ class Listener(trio.abc.Listener[Stream]):
             self._on_close()
 
     def _offer(self, channel: Channel) -> None:
-        if len(self._waiting) >= MAX_UNACCEPTED:
+        if self._closed or len(self._waiting) >= MAX_UNACCEPTED:
             channel.refuse(Refusal.BUSY)
             return
         channel.accept()

@@ -14,6 +14,9 @@ class TrustOutcome(StrEnum):
     INVITED = "invited"
     CERTIFIED = "certified"
     REMOVED = "removed"
+    REGROUPED = "regrouped"
+    WITHDRAWN = "invitation-withdrawn"
+    OWNER_CHANGED = "owner-changed"
     # This node refused another, or another refused this one.
     TURNED_AWAY = "turned-away"
     DENIED = "denied"
@@ -27,3 +30,6 @@ class TrustEntry(Entry):
     admin: bytes | None = None
     denial: Denial | None = None
     expires: int | None = None
+    # The invitation's id.
+    invitation: bytes | None = None
+    groups: tuple[str, ...] = ()

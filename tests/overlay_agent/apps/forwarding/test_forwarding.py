@@ -3,11 +3,11 @@ from functools import partial
 
 import pytest
 import trio
+from overlay_agent.apps.forwarding.guests import Guests
 
 from overlay_agent.apps.forwarding import udp_forwarder
 from overlay_agent.apps.forwarding.exposer import Exposer
 from overlay_agent.apps.forwarding.forwards import Forwards
-from overlay_agent.apps.forwarding.guests import Guests
 from overlay_agent.apps.forwarding.spec import (
     Forward,
     parse_destination,

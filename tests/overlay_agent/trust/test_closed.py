@@ -9,8 +9,8 @@ from attrs import evolve
 
 from overlay_agent.api.node import Node
 from overlay_agent.base.errors import InputError, OverlayError, PeerNotFoundError, RefusedError
-from overlay_agent.overlay.trust.credentials import TRUST_FILE
 from overlay_agent.settings import Settings
+from overlay_agent.trust.credentials import TRUST_FILE
 from peers.record import Claims, Record
 from peers.ticket import Ticket
 from peers.trust.denial import Denial

@@ -9,7 +9,7 @@ import trio
 from attrs import frozen
 
 from overlay_agent.base.context import NodeContext
-from overlay_agent.base.errors import OverlayError, RefusedError
+from overlay_agent.base.errors import OverlayError
 from overlay_agent.base.signals import Coalescer
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import Peer
@@ -45,8 +45,7 @@ class _StoredRoster:
 @frozen
 class MemberAnswer:
     record: Record
-    # None from a version that does not know the question.
-    description: Described | None
+    description: Described
 
 
 class Attendance:
@@ -135,18 +134,11 @@ class Attendance:
 
     async def _roll_of(self, supernode: Peer) -> list[Sighting]:
         sightings: list[Sighting] = []
-        try:
-            for _ in range(MAX_PAGES):
-                page = await self._requests.ask(supernode, RollCall(len(sightings)), Roll, ROLL_CALL_S)
-                sightings += page.sightings
-                if len(page.sightings) < MAX_SIGHTINGS:
-                    break
-        except RefusedError:
-            # The first release knows only the survey, which names those who are online.
-            return [
-                Sighting(each.id, each.name[:63], each.home == each.id)
-                for each in await self._overlay.directory.members()
-            ]
+        for _ in range(MAX_PAGES):
+            page = await self._requests.ask(supernode, RollCall(len(sightings)), Roll, ROLL_CALL_S)
+            sightings += page.sightings
+            if len(page.sightings) < MAX_SIGHTINGS:
+                break
         return sightings
 
     async def ask_each(self, members: Sequence[NodeId], patience_s: float) -> dict[NodeId, MemberAnswer]:
@@ -158,12 +150,8 @@ class Attendance:
             async with places:
                 with suppress(OverlayError):
                     peer = await self._overlay.connector.connect(member, patience_s)
-                    try:
-                        answers[member] = MemberAnswer(
-                            peer.record, await self._requests.ask(peer, About(), Described)
-                        )
-                    except RefusedError:
-                        answers[member] = MemberAnswer(peer.record, None)
+                    description = await self._requests.ask(peer, About(), Described)
+                    answers[member] = MemberAnswer(peer.record, description)
 
         async with trio.open_nursery() as nursery:
             for member in members:

@@ -6,7 +6,7 @@ from overlay_agent.base.host import Host
 from overlay_agent.link.peer import Peer
 from overlay_agent.overlay.dialer import Dialer
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
-from overlay_agent.overlay.trust.credentials import Credentials
+from overlay_agent.trust.credentials import Credentials
 from peers.contact_book import ContactBook
 from peers.wire.codec import NodeId
 

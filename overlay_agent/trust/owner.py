@@ -1,0 +1,130 @@
+"""What only the owner key can do: remove an admin, and hand the overlay over to a new key."""
+
+from typing import Any
+
+from overlay_agent.base.context import NodeContext
+from overlay_agent.base.decisions.trust import TrustEntry, TrustOutcome
+from overlay_agent.base.errors import InputError, RefusedError
+from overlay_agent.trust.credentials import Credentials
+from peers.refusal import RefusalCode
+from peers.trust.ledger import Ledger, Standing, subject_of
+from peers.trust.owner_key import FILE_NAME, OwnerKey
+from peers.trust.shelf import ShelfName
+from peers.trust.statements import Certificate, Dismissal, HandOver, Inheritance, Removal, Retirement, Signed
+from peers.wire.codec import NodeId
+
+# Each hand-over is in the proofs of a handshake.
+MAX_HAND_OVERS = 12
+
+
+class Owner:
+    def __init__(self, context: NodeContext, credentials: Credentials) -> None:
+        self._storage = context.storage
+        self._recorder = context.recorder
+        self._credentials = credentials
+        self._own_id = credentials.identity.id
+
+    def deposit(self, key: OwnerKey) -> None:
+        self._storage.deposit(FILE_NAME, key.encode().encode())
+
+    async def key(self, given: OwnerKey | None, to: str) -> OwnerKey:
+        """The one that was given, or else the one in the state folder."""
+        if given:
+            return given
+        if (stored := await self._storage.fetch(FILE_NAME)) is None:
+            raise RefusedError(
+                f"Only the owner key can {to}, and this node's state folder holds no {FILE_NAME}. Give the "
+                "key's file with --owner-key.",
+                RefusalCode.NOT_ALLOWED,
+            )
+        return OwnerKey.parse(stored.decode("utf-8-sig", "replace"), f"{FILE_NAME} in the state folder")
+
+    def come_into_inheritance(self) -> None:
+        """In an overlay from before owner keys, the founder's or the senior admin's own key is the first."""
+        ledger = self._credentials.ledger
+        if (
+            ledger
+            and ledger.charter.is_provisional
+            and ledger.charter.owner == self._credentials.identity.key
+        ):
+            own_key = self._credentials.own_key_as_owner
+            self.deposit(own_key)
+            self._sign_inheritance(ledger, own_key)
+            self._recorder.log(
+                TrustEntry(TrustOutcome.OWNER_CHANGED, admin=self._own_id),
+                "This node's own key is now the overlay's owner key too. Run 'overlay-agent change-owner-key "
+                "NEW_FILE', and keep the new file on another machine.",
+            )
+
+    def _sign_inheritance(self, ledger: Ledger, key: OwnerKey) -> None:
+        if ledger.charter.is_provisional:
+            heirs = tuple(ledger.charter.heirs.values())
+            self._credentials.add([self._credentials.sign(Inheritance, key, owner=ledger.root, admins=heirs)])
+
+    def hand_over(self, ledger: Ledger, old: OwnerKey, new: OwnerKey) -> list[Signed[Any]]:
+        if new.identity.key in ledger.charter.owners:
+            raise InputError("That key has been this overlay's owner key before. Use a new one.")
+        if len(ledger.charter.hand_overs) >= MAX_HAND_OVERS:
+            raise InputError(f"The owner key can be changed {MAX_HAND_OVERS} times. Found a new overlay.")
+        self._sign_inheritance(ledger, old)
+        sign = self._credentials.sign
+        kept = [each.digest for each in ledger.shelves[ShelfName.CHARTER]]
+        statements: list[Signed[Any]] = [
+            sign(HandOver, old, to=new.identity.key),
+            sign(Retirement, new, kept),
+        ]
+        self._credentials.add(statements)
+        self._recorder.log(TrustEntry(TrustOutcome.OWNER_CHANGED), "The operator changed the owner key.")
+        return statements
+
+    def invited_by(self, ledger: Ledger, admin: Standing) -> list[Standing]:
+        """The plain members that have no certificate but this admin's. This node is never among them."""
+        return [
+            each
+            for each in ledger.members(self._credentials.now())
+            if not each.admin
+            and each.id != self._own_id
+            and all(held.author == (admin.key, False) for held in ledger.certificates_of(each.id))
+        ]
+
+    def removed_by(self, ledger: Ledger, admin: Standing) -> tuple[str, ...]:
+        """The names of the members that it has removed so lately that their certificates are still at hand."""
+        names = (
+            each.body.name
+            for each in ledger.displaced.values()
+            if any(removal.author == (admin.key, False) for removal in ledger.removals_of(each.body.id))
+        )
+        return tuple(dict.fromkeys(names))
+
+    def dismiss(
+        self, ledger: Ledger, admin: Standing, key: OwnerKey, *, keep_members: bool, undo_s: float
+    ) -> Signed[Dismissal]:
+        """Of what this node has heard from the admin in the last `undo_s`, only first certificates stay."""
+        credentials = self._credentials
+        self._sign_inheritance(ledger, key)
+        dropped = set() if keep_members else {each.id for each in self.invited_by(ledger, admin)}
+        trusted_until = credentials.now() - undo_s if undo_s else float("inf")
+        own = credentials.standing(self._own_id)
+        first: dict[NodeId, Signed[Any]] = {}
+        known = credentials.in_order_heard()
+        for each in known:
+            if isinstance(each.body, Certificate):
+                first.setdefault(each.body.id, each)
+
+        def stays(statement: Signed[Any]) -> bool:
+            member, is_removal = subject_of(statement), isinstance(statement.body, Removal)
+            if member in dropped and not is_removal:
+                return False
+            # An admin that has shut this node out must not keep the owner from spreading the word.
+            undone = member == self._own_id and (own is None or own.guest)
+            if undone or credentials.heard_at(statement) > trusted_until:
+                return statement.owner is not None or (member is not None and first.get(member) is statement)
+            return True
+
+        kept = [each.digest for each in known if each.author == (admin.key, False) and stays(each)]
+        dismissal = credentials.sign(Dismissal, key, kept, member=admin.id, invitation=admin.invitation)
+        credentials.add([dismissal])
+        fate = "stay" if keep_members else "are out too"
+        reason = f"The owner removed the admin {admin.name}. Those that it invited {fate}."
+        self._recorder.log(TrustEntry(TrustOutcome.REMOVED, admin.id), reason, admin)
+        return dismissal
