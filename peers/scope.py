@@ -58,3 +58,11 @@ def is_private(ip: str) -> bool:
 def site_key(ip: str) -> str | bytes:
     """The same for all hosts of a LAN: they share one public IPv4 address, or one IPv6 /64."""
     return pack_ip(ip)[:8] if ":" in ip else ip
+
+
+@lru_cache(maxsize=16384)
+def voting_site(ip: str) -> str:
+    """What has one vote. Whoever has one public IPv6 address has a whole /64; a LAN's hosts vote singly."""
+    if ":" not in ip or scope_of(ip) is not Scope.PUBLIC or ip_address(ip) in _LOCAL_NAT64:
+        return ip
+    return nat64.extract(nat64.WELL_KNOWN_PREFIX, ip) or str(IPv6Address(pack_ip(ip)[:8] + bytes(8)))

@@ -1,5 +1,6 @@
 """Dial-backs: a member sends a token to an advertised address from a fresh socket."""
 
+from collections.abc import Callable
 from functools import partial
 
 import trio
@@ -10,6 +11,7 @@ from overlay_agent.base.sockets import Sent, UdpSocket
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.requests import Respond
 from overlay_agent.overlay.key_router import KeyRouter
+from overlay_agent.overlay.own_record import OwnRecord
 from peers.bounded import TokenBucket
 from peers.identity import Identity, id_of, verify
 from peers.packets import DIAL_BACK
@@ -32,6 +34,9 @@ VOTER_TIMEOUT_S = 2.0
 DIALS_PER_S = 2.0
 DIAL_BURST = 20
 
+# Whether a key is a member with a vote, given the certificate that it shows.
+MayVote = Callable[[NodeId, bytes], bool]
+
 
 @define
 class _Expected:
@@ -41,9 +46,19 @@ class _Expected:
 
 
 class DialBacks:
-    def __init__(self, host: Host, identity: Identity, link: LinkLayer, router: KeyRouter) -> None:
+    def __init__(
+        self,
+        host: Host,
+        identity: Identity,
+        own: OwnRecord,
+        link: LinkLayer,
+        router: KeyRouter,
+        may_vote: MayVote,
+    ) -> None:
         self._host = host
         self._identity = identity
+        self._own = own
+        self._may_vote = may_vote
         self._sockets = link.sockets
         self._peers = link.peers
         self._requests = link.requests
@@ -56,7 +71,7 @@ class DialBacks:
         link.links.dialed_back.connect(self._on_token)
 
     async def ask(self, voter: SeenMember, address: Address) -> DialResult | None:
-        """None if the voter did not try, which says nothing about us."""
+        """None if the voter did not try or has no vote, which says nothing about us."""
         token = NodeId(self._host.rng.randbytes(ID_BYTES))
         request = DialBack(voter.home, voter.id, address, token)
         expected = self._expected[token] = _Expected(address.family)
@@ -69,16 +84,17 @@ class DialBacks:
                     await expected.arrived.wait()
         finally:
             del self._expected[token]
-        if expected.arrived.is_set():
-            return expected.outcome
-        if (
+        if not (
             word
             and id_of(word.key) == voter.id
             and verify(word.key, DIALED_CONTEXT, request.statement, word.signature)
+            and self._may_vote(voter.id, word.certificate)
         ):
-            main = self._sockets.main.get(address.family)
-            return DialResult(False, voter.seen.ip, not (main and main.contacted.has_ip(voter.seen.ip)))
-        return None
+            return None
+        if expected.arrived.is_set():
+            return expected.outcome
+        main = self._sockets.main.get(address.family)
+        return DialResult(False, voter.seen.ip, not (main and main.contacted.has_ip(voter.seen.ip)))
 
     def _on_token(self, token: bytes, source: Address) -> None:
         expected = self._expected.get(token)
@@ -127,6 +143,7 @@ class DialBacks:
             return
         socket.close()
         if sent:
-            respond(Dialed(self._identity.key, self._identity.sign(DIALED_CONTEXT, request.statement)))
+            signature = self._identity.sign(DIALED_CONTEXT, request.statement)
+            respond(Dialed(self._identity.key, signature, self._own.record.certificate))
         else:
             respond(Refused("it cannot send to that address", RefusalCode.UNABLE))

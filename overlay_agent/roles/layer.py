@@ -72,11 +72,12 @@ class RoleLayer:
             )
 
         reach = Reach(host.clock, link, overlay.reflexive, local.peer_cache.book, discovery.profile)
-        dial_backs = DialBacks(host, local.membership.identity, link, overlay.router)
+        may_vote = local.credentials.may_vote
+        dial_backs = DialBacks(host, local.membership.identity, own, link, overlay.router, may_vote)
         new_draw = partial(
             VoterDraw, host.rng, own, overlay.supernodes, overlay.router, overlay.clients.note_load
         )
-        polls = Polls(uptime_s, link.peers, dial_backs, new_draw, policy)
+        polls = Polls(uptime_s, link.peers, dial_backs, new_draw, may_vote, policy)
         agenda = Agenda(context, reach, polls)
         listeners = TcpListeners(link.sockets, overlay.tcp, tcp_ports, context.recorder)
         parts = RoleParts(

@@ -1,7 +1,9 @@
 """Messages with which a node learns whether strangers can reach it."""
 
-from attrs import frozen
+from attrs import field, frozen
+from attrs.validators import max_len
 
+from peers.record import MAX_CERTIFICATE_BYTES
 from peers.wire.codec import Key, NodeId, pack, wire
 from peers.wire.overlay import Keyed
 from planner.address import Address
@@ -29,3 +31,5 @@ class DialBack(Keyed):
 class Dialed:
     key: Key
     signature: bytes
+    # In a closed overlay: what makes this key a member. The asker may never have met it.
+    certificate: bytes = field(default=b"", validator=max_len(MAX_CERTIFICATE_BYTES), repr=False)

@@ -43,6 +43,10 @@ class Audit:
     census: bool = False
     # The last two passes over the voters gave the same result for each, so it is not luck.
     repeated: bool = False
+    # The attempts that are left without the voters of the supernode that alone supplied the most failures.
+    # Both are 0 if none did, or if there are too few supernodes to do without one.
+    other_attempts: int = 0
+    other_successes: int = 0
 
     @property
     def tally(self) -> Tally:
@@ -68,17 +72,24 @@ def judge(audit: Audit, policy: RolePolicy) -> AuditResult:
     if _odds(audit, policy) <= FAILING_ODDS or (
         audit.census and audit.repeated and _under(share, policy.floor)
     ):
-        return AuditResult.BAD
+        return AuditResult.OPEN if is_one_sided(audit, policy) else AuditResult.BAD
     bar = policy.threshold + (policy.hysteresis if audit.voters >= LARGE_CENSUS else 0)
     if audit.tally.interval()[0] >= policy.threshold or (audit.census and not _under(share, min(1.0, bar))):
         return AuditResult.GOOD
     return AuditResult.OPEN
 
 
+def is_one_sided(audit: Audit, policy: RolePolicy) -> bool:
+    """Whether the node would pass but for one supernode's voters, which that one may have invented."""
+    others = Tally.of_counts(audit.other_attempts, audit.other_successes).rate
+    return others is not None and not _under(others, policy.threshold)
+
+
 def is_enough(audit: Audit, policy: RolePolicy, serving: bool) -> bool:
     """Whether to stop asking. One that is `serving` is audited for a doubt, and needs more to clear it."""
     result = judge(audit, policy)
-    if result is AuditResult.BAD or (audit.repeated and not is_low(audit.tally, policy)):
+    in_doubt = is_low(audit.tally, policy) and not is_one_sided(audit, policy)
+    if result is AuditResult.BAD or (audit.repeated and not in_doubt):
         return True
     if serving:
         return _odds(audit, policy) >= CLEARING_ODDS or audit.attempts >= MAX_ATTEMPTS

@@ -1,4 +1,4 @@
-"""Direct attempts as evidence: one vote for each peer and each source address."""
+"""Direct attempts as evidence: one vote for each peer and each site."""
 
 import math
 from collections.abc import Iterable
@@ -15,6 +15,7 @@ class Vote(NamedTuple):
     """One member's attempt to reach the advertised address, at a second of the node's uptime."""
 
     at_s: int
+    # An IP address. For a public IPv6 one, the first of its /64.
     source: str
     arrived: bool
 

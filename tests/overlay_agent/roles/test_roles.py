@@ -9,7 +9,7 @@ from attrs import evolve
 
 from overlay_agent.base.decisions import Kind
 from overlay_agent.link.requests import awaited
-from overlay_agent.roles.electorate import may_vote
+from overlay_agent.roles.electorate import counts_from
 from peers.address_text import HostPort
 from peers.packets import DIAL_BACK
 from planner.address import Address
@@ -359,7 +359,7 @@ async def test_a_hub_does_not_take_the_silence_of_a_private_address_for_blocked_
     ],
 )
 def test_a_neighbour_on_the_lan_has_no_vote_on_a_public_address(source, own, votes):
-    assert may_vote(source, Address(own, 4000)) is votes
+    assert counts_from(source, Address(own, 4000)) is votes
 
 
 async def test_supernodes_that_have_lost_their_udp_do_not_vote_a_sound_one_out(autojump_clock):
