@@ -1,5 +1,6 @@
-"""How far an IP address reaches."""
+"""How far an IP address reaches, and whose word may send a node there."""
 
+from collections.abc import Iterable
 from enum import IntEnum
 from functools import lru_cache
 from ipaddress import IPv6Address, ip_address, ip_network
@@ -66,3 +67,18 @@ def voting_site(ip: str) -> str:
     if ":" not in ip or scope_of(ip) is not Scope.PUBLIC or ip_address(ip) in _LOCAL_NAT64:
         return ip
     return nat64.extract(nat64.WELL_KNOWN_PREFIX, ip) or str(IPv6Address(pack_ip(ip)[:8] + bytes(8)))
+
+
+def may_aim(ip: str, teller_ips: Iterable[str], own_ips: Iterable[str]) -> bool:
+    """Whether a peer that is reached at `teller_ips` may have this node send to `ip`.
+
+    A peer's word counts for no place nearer to the node than the peer is. So only a peer on the node's own
+    machine may name its loopback, and only one on a private network may name its LAN. The node's own public
+    addresses and their /64s are LAN too, since a packet from inside passes no firewall on the way to them.
+    """
+    own_sites = {site_key(each) for each in own_ips}
+
+    def distance(to: str) -> Scope:
+        return min(scope_of(to), Scope.PRIVATE) if site_key(to) in own_sites else scope_of(to)
+
+    return distance(ip) >= max(Scope.LOOPBACK, min(map(distance, teller_ips), default=Scope.PUBLIC))

@@ -32,6 +32,7 @@ class LinkLayer:
         self.sockets = sockets
         self.blocked = blocked
         self.paths = Paths(identity.id, host.clock)
+        self.paths.proved.connect(lambda peer, path: sockets.know_of_member_at(path.remote))
         self.peers = PeerTable(host.clock, self.paths)
         self.handshakes = Handshakes(
             host, identity, secrets, own_record, blocked, self.peers.sessions, self.peers.admit, counts

@@ -11,8 +11,9 @@ from overlay_agent.base.host import FAR_AWAY, Host
 from overlay_agent.base.signals import Coalescer, Signal, every
 from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.link.main_socket import MainSocket
+from overlay_agent.link.peer import Peer
 from peers.nat64 import TRANSLATED_IP
-from peers.scope import Scope, scope_of
+from peers.scope import Scope, may_aim, scope_of
 from planner.address import Address, Family
 
 # Longer than NATs keep a filter open.
@@ -60,6 +61,8 @@ class Sockets:
         self.port = next(iter(self.main.values())).local.port
         # A node that listens on loopback stays on loopback.
         self._confined = all(scope_of(address.ip) is Scope.LOOPBACK for address in listen)
+        # Whether the overlay is known to have a member on this machine's loopback.
+        self._loopback_in_use = self._confined
         self._attachments = self._look()
         for family in Family:
             self._fit_socket(family)
@@ -73,11 +76,28 @@ class Sockets:
             each.ip in self._attachments[each.family].ips for each in self.local_addresses()
         )
 
-    def towards(self, address: Address) -> MainSocket | None:
-        """The socket to send from; None if this node cannot or must not contact that address."""
+    def know_of_member_at(self, address: Address) -> None:
+        """The user has named that address, or a reply has come from it. Hearsay does not count."""
+        self._loopback_in_use |= scope_of(address.ip) is Scope.LOOPBACK
+
+    def may_aim(self, ip: str, teller: Peer) -> bool:
+        """Whether that peer's word is enough to send there a burst, or bytes of the peer's choice."""
+        own_ips = [ip for attachment in self._attachments.values() for ip in attachment.ips]
+        return may_aim(ip, (path.remote.ip for path in teller.paths.values()), own_ips)
+
+    def _is_off_limits(self, scope: Scope) -> bool:
+        """Handshakes and probes may try the LAN on hearsay, since that is how neighbours find each other."""
+        return scope is Scope.UNUSABLE or (scope is Scope.LOOPBACK and not self._loopback_in_use)
+
+    def towards(self, address: Address, *, named: bool = False) -> MainSocket | None:
+        """The socket to send from; None if this node cannot or must not contact that address.
+
+        `named` says that the address is the user's word, and not a peer's.
+        """
         socket = self.main.get(address.family)
         scope = scope_of(address.ip)
-        if socket is None or scope is Scope.UNUSABLE or not address.port:
+        barred = scope is Scope.UNUSABLE if named else self._is_off_limits(scope)
+        if socket is None or barred or not address.port:
             return None
         if socket.local.ip == address.family.wildcard:
             return socket if self._network.source_ip(address.ip) else None
@@ -86,7 +106,7 @@ class Sockets:
     def may_connect(self, address: Address) -> bool:
         """The same question for TCP, where a proxy may reach what the machine has no route to."""
         scope = scope_of(address.ip)
-        return scope is Scope.LOOPBACK if self._confined else scope is not Scope.UNUSABLE
+        return scope is Scope.LOOPBACK if self._confined else not self._is_off_limits(scope)
 
     def may_be_near(self, address: Address) -> bool:
         """Whether a peer's private address is worth a packet. Providers take one from a server for a scan."""

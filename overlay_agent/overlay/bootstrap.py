@@ -31,6 +31,7 @@ class Bootstrap:
         self._network = context.host.network
         self._membership = local.membership
         self._own = local.own
+        self._sockets = local.sockets
         self._peer_cache = local.peer_cache
         self._advertised = advertised = local.advertised
         self._supernodes = supernodes
@@ -43,7 +44,7 @@ class Bootstrap:
         self.wakeup = Wakeup(context.host.clock)
         self.learned: Signal[[]] = Signal()
         for seed in local.peer_cache.seeds:
-            local.peer_cache.book.hear_of(seed.contact)
+            self._hear_of_seed(seed.contact)
         local.sockets.changed.connect(self.wakeup.set)
         context.problems.watch(lambda: advertised.why_not(self._unusable[0]) if self._unusable else None)
 
@@ -102,9 +103,14 @@ class Bootstrap:
             tcp = named + [Address(each.ip, port) for each in named for port in extra] if contact.tcp else []
             contact = evolve(contact, udp=_merged(named, contact.udp), tcp=_merged(tcp, contact.tcp))
         before = self._peer_cache.book.get(contact.id)
-        self._peer_cache.book.hear_of(contact)
+        self._hear_of_seed(contact)
         if named and self._peer_cache.book.get(contact.id) is not before:
             self.learned.emit()
+
+    def _hear_of_seed(self, contact: Contact) -> None:
+        for address in (*contact.udp, *contact.tcp):
+            self._sockets.know_of_member_at(address)
+        self._peer_cache.book.hear_of(contact)
 
     async def _resolve(self, names: Sequence[HostName]) -> list[Address]:
         """A name that fails now keeps what it gave last."""

@@ -49,9 +49,11 @@ class Directory:
         router: KeyRouter,
         peer_cache: PeerCache,
         admits: Callable[[Record], bool],
+        may_aim: Callable[[str, Peer], bool],
     ) -> None:
         self._own = own
         self._admits = admits
+        self._may_aim = may_aim
         self._peers = peers
         self._supernodes = supernodes
         self._router = router
@@ -160,8 +162,15 @@ class Directory:
             if not seen and (
                 said := await self._router.ask(Witness(key, peer.id, origin=peer.id), Witnessed)
             ):
-                seen += [*said.seen, *await self._beside(key, said.seen)]
+                claimed = [*said.seen, *await self._beside(key, said.seen)]
+                seen += [each for each in claimed if self._may_vouch(key, each)]
         return tuple(seen)
+
+    def _may_vouch(self, home: NodeId, address: Address) -> bool:
+        """A home that this node has no link to is taken to be as far as the farthest that it has one to."""
+        linked = self._supernodes.get(home)
+        tellers = [linked] if linked else list(self._supernodes)
+        return bool(tellers) and all(self._may_aim(address.ip, each) for each in tellers)
 
     async def _beside(self, home: NodeId, seen: Sequence[Address]) -> list[Address]:
         """A peer that its home sees only at a private address is probably behind that home's router."""

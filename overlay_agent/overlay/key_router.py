@@ -32,6 +32,7 @@ class KeyRouter:
         self._own = own
         self._supernodes = supernodes
         self._requests = requests
+        self._guards: dict[type, Callable[[Peer, Any], Refused | None]] = {}
         self._kinds: dict[type, tuple[type, Callable[[Any, Respond], object], Callable[[Any], bool]]] = {}
 
     def serve(
@@ -45,9 +46,15 @@ class KeyRouter:
         self._kinds[kind] = (reply_type, handler, stops_here)
         self._requests.serve_later(kind, self._on_request)
 
+    def guard(self, kind: type[K], refusal: Callable[[Peer, K], Refused | None]) -> None:
+        """Asks `refusal` at every hop, where the peer that the request came from is still known."""
+        self._guards[kind] = refusal
+
     def _on_request(self, peer: Peer, request: Keyed, respond: Respond) -> None:
         _, handler, stops_here = self._kinds[type(request)]
-        if stops_here(request):
+        if (guard := self._guards.get(type(request))) and (refused := guard(peer, request)):
+            respond(refused)
+        elif stops_here(request):
             handler(request, respond)
         elif not self._own.is_supernode:
             respond(Refused("it is not a supernode", RefusalCode.NOT_A_SUPERNODE))

@@ -79,7 +79,7 @@ class OverlayLayer:
         self.replicator = RecordReplicator(
             clock, own, supernodes, requests, router, admits, restarted=local.ran_before
         )
-        self.directory = Directory(own, peers, supernodes, router, peer_cache, admits)
+        self.directory = Directory(own, peers, supernodes, router, peer_cache, admits, link.sockets.may_aim)
         self.clients = Clients(host, own, peers, supernodes, requests, router, settings.max_clients)
         self.publisher = Publisher(host, own, peers, requests, router, self.clients.present)
         self.dialer = dialer = Dialer(clock, link, peer_cache, self.tcp.dial, own)

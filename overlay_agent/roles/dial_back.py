@@ -9,6 +9,7 @@ from attrs import Factory, define
 from overlay_agent.base.host import Host
 from overlay_agent.base.sockets import Sent, UdpSocket
 from overlay_agent.link.layer import LinkLayer
+from overlay_agent.link.peer import Peer
 from overlay_agent.link.requests import Respond
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.own_record import OwnRecord
@@ -68,6 +69,7 @@ class DialBacks:
         router.serve(
             DialBack, Dialed, self._on_request, stops_here=lambda request: request.voter == identity.id
         )
+        router.guard(DialBack, self._refusal)
         link.links.dialed_back.connect(self._on_token)
 
     async def ask(self, voter: SeenMember, address: Address) -> DialResult | None:
@@ -103,6 +105,12 @@ class DialBacks:
             if source not in contacted:
                 expected.outcome = DialResult(True, source.ip, not contacted.has_ip(source.ip))
             expected.arrived.set()
+
+    def _refusal(self, peer: Peer, request: DialBack) -> Refused | None:
+        """Each hop checks, or a home on the voter's LAN would lend its nearness to a distant asker."""
+        if self._sockets.may_aim(request.address.ip, peer):
+            return None
+        return Refused("that address is nearer to it than the asker is", RefusalCode.UNABLE)
 
     def _on_request(self, request: DialBack, respond: Respond) -> None:
         if request.voter == self._identity.id:

@@ -14,7 +14,7 @@ from overlay_agent.nat.overlay_view import OverlayView, main_path
 from overlay_agent.nat.stun_server import is_reply_for
 from peers.bounded import Recent, TokenBucket, put_newest
 from peers.round_trip import Deadline
-from peers.scope import Scope, scope_of
+from peers.scope import scope_of
 from peers.stun import MessageClass, StunMessage, encode
 from peers.wire.codec import NodeId
 from peers.wire.discovery import AskAgain, AskPair, AskPorts, Knock, Knocked, Pairing, Ports, Reflect
@@ -209,8 +209,7 @@ class DiscoveryResponder:
 
     async def _on_reflect(self, peer: Peer, reflect: Reflect) -> None:
         # Only a supernode's word is taken for where someone is, and never for a place nearer to us than it.
-        nearest = min((scope_of(path.remote.ip) for path in peer.paths.values()), default=Scope.PUBLIC)
-        allowed = peer.record.supernode and scope_of(reflect.to.ip) >= nearest
+        allowed = peer.record.supernode and self._sockets.may_aim(reflect.to.ip, peer)
         if not allowed or not is_reply_for(reflect.datagram, reflect.to) or not await self._send(reflect):
             raise RefusedError("it will not send that")
 

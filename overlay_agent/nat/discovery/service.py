@@ -190,4 +190,5 @@ class Discovery:
                 except OSError:
                     fresh_s = UNRESOLVED_FRESH_S
             self._resolved, self._resolved_until = list(dict.fromkeys(found)), now + fresh_s
-        return [each for each in self._resolved if each.family is family and self._link.sockets.towards(each)]
+        towards = self._link.sockets.towards
+        return [each for each in self._resolved if each.family is family and towards(each, named=True)]
