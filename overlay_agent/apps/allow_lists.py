@@ -1,8 +1,8 @@
 """Who may use a service, for as long as a connection to it lasts.
 
 A list holds ids, names and groups. In a closed overlay the ledger says who has a name and who is in a group.
-In an open one a name stands for the one key that it has been tied to. With no list, a service is open to every
-member but the guests.
+In an open one a name stands for the one key that it has been tied to. With no list, a service is open to
+every member but the guests.
 """
 
 import math

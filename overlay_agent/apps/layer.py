@@ -70,7 +70,7 @@ class AppLayer:
         await trio.sleep_forever()
 
     async def apply(self, expose: Sequence[Exposure], forward: Sequence[Forward]) -> None:
-        """New services and forwards, with no connection dropped that is still allowed. If it raises, nothing has changed."""
+        """New services and forwards. Connections that are still allowed go on. An error changes nothing."""
         self.exposer.check(expose)
         await self.forwards.keep(forward)
         self.exposer.expose(expose)

@@ -31,7 +31,7 @@ def command(state: Path, new_file: Path, owner_key: str | None, as_json: bool) -
         print_json({"file": str(new_file), **done})
     else:
         click.echo(
-            f"The owner key is now in {safe_text(new_file)}. Keep it on a machine that is no hub, with a copy in "
-            "a safe place. The old key's file is of no more use."
+            f"The owner key is now in {safe_text(new_file)}. Keep it on a machine that is no hub, with a "
+            "copy in a safe place. The old key's file is of no more use."
         )
         print_unconfirmed(done)

@@ -26,7 +26,7 @@ owner_key_option = click.option(
     type=FILE,
     callback=_read,
     metavar="FILE",
-    help="The overlay's owner key, which alone has a say over admins. By default owner.key in the state folder.",
+    help="The owner key, which alone has a say over admins. By default owner.key in the state folder.",
 )
 
 
@@ -39,8 +39,8 @@ def some_names(names: Iterable[str]) -> str:
 def print_unconfirmed(done: Mapping[str, Any]) -> None:
     if names := [each["name"] for each in done["unconfirmed"]]:
         click.echo(
-            f"Not yet confirmed by {some_names(names)}. Until a member hears of it from another, it goes on as "
-            "before. 'overlay-agent members' on this node shows who is left."
+            f"Not yet confirmed by {some_names(names)}. Until a member hears of it from another, it goes "
+            "on as before. 'overlay-agent members' on this node shows who is left."
         )
     else:
         click.echo("Every member has confirmed it.")

@@ -34,7 +34,7 @@ def command(state: Path, as_json: bool) -> None:
 def _notes(members: Sequence[Mapping[str, Any]]) -> Iterator[str]:
     is_closed = any(each["admin"] for each in members)
     if is_closed and (unnamed := [each["name"] for each in members if not each["named"]]):
-        yield f"No list admits these by name, since it is their own choice or not theirs alone: {some_names(unnamed)}."
+        yield f"No list admits these by name, as they chose it or share it: {some_names(unnamed)}."
     for what in dict.fromkeys(what for each in members for what in each["unconfirmed"]):
         owing = [each["name"] for each in members if what in each["unconfirmed"]]
         yield f"Not yet confirmed by {some_names(owing)}: {safe_text(what)}."

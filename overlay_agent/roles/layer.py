@@ -52,9 +52,11 @@ class RoleLayer:
             return int(host.clock.now() - started)
 
         def observe() -> RoleEvidence:
+            guest = credentials.is_guest()
             return RoleEvidence(
                 uptime_s=uptime_s(),
-                setting=setting,
+                setting=RoleSetting.CLIENT if guest else setting,
+                guest=guest,
                 roles=policy,
                 # A copy, so that a user's policy cannot change the settings.
                 labels=dict(labels),
@@ -72,7 +74,7 @@ class RoleLayer:
             )
 
         reach = Reach(host.clock, link, overlay.reflexive, local.peer_cache.book, discovery.profile)
-        may_vote = local.credentials.may_vote
+        may_vote = credentials.may_vote
         dial_backs = DialBacks(host, local.membership.identity, own, link, overlay.router, may_vote)
         new_draw = partial(
             VoterDraw, host.rng, own, overlay.supernodes, overlay.router, overlay.clients.note_load
@@ -92,6 +94,7 @@ class RoleLayer:
         reach.set_named(overlay.bootstrap.given_addresses)
         overlay.bootstrap.own_addresses_resolved.connect(reach.set_named)
         nat.port_claimed.connect(lambda claim: reach.set_port_mapped(claim.external))
+        credentials.own_changed.connect(roles.review)
         discovery.changed.connect(roles.review)
         link.sockets.changed.connect(roles.review)
         overlay.reflexive.updated.connect(roles.review)

@@ -148,7 +148,7 @@ class Admin:
             self._ends_due_at = self._clock.now() + TERMS_ENDED_PAUSE_S
 
     def adopt_orphans(self) -> None:
-        """Signs anew what only this node's reading of an old overlay keeps good, since newcomers lack that."""
+        """Signs anew what only this node's reading of an old overlay keeps good. Newcomers lack that."""
         credentials, ledger = self._credentials, self._sure_ledger
         for kept in filter(None, map(ledger.get, credentials.inherited_kept)):
             if isinstance(kept.body, Certificate):

@@ -90,6 +90,8 @@ class Credentials:
         # Who had used which invitation, if the file was of version 1.
         self.first_format_uses: Sequence[FirstFormatUse] = ()
         self.closed: Signal[[]] = Signal()
+        # This node's own standing may have changed.
+        self.own_changed: Signal[[]] = Signal()
         # With the peer that the news came from, if it came from one.
         self.changed: Signal[Change, NodeId | None] = Signal()
         if root := membership.founder_key:
@@ -254,6 +256,7 @@ class Credentials:
                 self._heard.pop(each.digest, None)
         if change.of_charter or self.identity.id in change.members:
             self._wear_the_newest()
+            self.own_changed.emit()
         self.changed.emit(change, source)
         if change.of_charter and self.certificate:
             # A later word of the owner may have undone what voided it.

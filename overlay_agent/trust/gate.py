@@ -8,8 +8,8 @@ behind, so three things can happen before there is a session to catch up in.
 - **A hearing.** The other side may still believe an admin that the owner has since removed, and whose
   removals the owner has undone. The proofs hold the brief of a dismissal, and a node that lacks its list lets
   the peer in for a moment, with no right but to hand that over.
-- **An application.** A newcomer shows its invitation in whichever message it sends. As a responder it is a new
-  hub at an old one's address, and the node that invited it finds it by dialling as before.
+- **An application.** A newcomer shows its invitation in whichever message it sends. As a responder it is a
+  new hub at an old one's address, and the node that invited it finds it by dialling as before.
 """
 
 from collections.abc import Callable
@@ -83,14 +83,15 @@ class CertificateGate(Gate):
             if denial and answer is None:
                 return None
             welcome = answer.statements if answer else ()
-            denial = denial and answer and (answer.denial or self._credentials.denial(record))
+            if denial and answer:
+                denial = answer.denial or self._credentials.denial(record)
         if denial and self._gets_a_hearing(record, theirs):
             denial = None
         if denial and self._rows.take(self._clock.now()):
             entry = TrustEntry(TrustOutcome.TURNED_AWAY, record.id, denial=denial)
             self._recorder.log(entry, f"Refused a session: {denial.replace('-', ' ')}.", record)
         proofs = self._proofs(ledger, for_newcomer=not record.certificate) if self._differs(theirs) else ()
-        return evolve(self._completed(ours, ledger, (*proofs, *welcome)), denial=denial or None)
+        return evolve(self._completed(ours, ledger, (*proofs, *welcome)), denial=denial)
 
     def admits(self, record: Record, theirs: Hello) -> bool:
         credentials = self._credentials

@@ -7,6 +7,7 @@ ledger has caught up, whose certificates and removals name the invitations that 
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from attrs import evolve, frozen
 
@@ -177,10 +178,10 @@ class Invitations:
             each for tag, each in self._offers.items() if len(typed) >= 4 and tag.hex().startswith(typed)
         ]
         if len(matches) != 1:
+            found = "Several of this node's open invitations have" if matches else "No open invitation here has"
             raise PeerNotFoundError(
-                f"{'Several' if matches else 'None'} of this node's open invitations {'have' if matches else 'has'} "
-                f"the id {which[: 2 * TAG_BYTES]!r}. 'overlay-agent invitations' lists them, on the admin "
-                "that made them."
+                f"{found} the id {which[: 2 * TAG_BYTES]!r}. 'overlay-agent invitations' lists them, on the "
+                "admin that made them."
             )
         offer = matches[0].body
         described = self._described(offer)
@@ -304,10 +305,10 @@ class Invitations:
     def _certify(self, application: Application) -> Signed[Certificate]:
         credentials, offer, now = self._credentials, application.offer.body, int(self._credentials.now())
         before = credentials.standing(application.id)
-        terms = {"name": application.name, "groups": offer.groups, "invitation": offer.tag}
+        terms: dict[str, Any] = {"name": application.name, "groups": offer.groups, "invitation": offer.tag}
         named = offer.name is not None
         if offer.admin and offer.by_owner:
-            proof = {"offer": application.offer.raw, "consent": application.consent}
+            proof: dict[str, Any] = {"offer": application.offer.raw, "consent": application.consent}
             certificate = self._admin.certify(application.key, admin=True, named=named, **terms, **proof)
         elif offer.admin and self._ledger.charter.owner == credentials.identity.key:
             # An old invitation for an admin, made by the founder while its own key is still the owner's.

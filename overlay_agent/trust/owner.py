@@ -88,7 +88,7 @@ class Owner:
         ]
 
     def removed_by(self, ledger: Ledger, admin: Standing) -> tuple[str, ...]:
-        """The names of the members that it has removed so lately that their certificates are still at hand."""
+        """The names of the members that it has removed so lately that their certificates are at hand."""
         names = (
             each.body.name
             for each in ledger.displaced.values()

@@ -1,8 +1,8 @@
 """Keeping ledgers alike.
 
 News is pushed: a node that learns a statement shows it to its peers at once, together with the sums of its
-shelves. If the sums then agree, that was all. If not, each side lists the buckets that differ and fetches what
-it lacks. The same comparison follows any handshake in which the sums differ.
+shelves. If the sums then agree, that was all. If not, each side lists the buckets that differ and fetches
+what it lacks. The same comparison follows any handshake in which the sums differ.
 
 Every member keeps the charter and the changes. The roll, with each member's first certificate, is kept whole
 by supernodes and admins, and while it is short by everyone: those copies are what a restored or replaced hub

@@ -92,7 +92,7 @@ class _Link:
 
     @property
     def rank(self) -> tuple[int, list[tuple[int, bytes]]]:
-        """Of an admin's certificate: those that the founder signed come first, in their order, then theirs."""
+        """Of an admin's certificate: those that the founder signed come first, in order, then theirs."""
         line = [(each.body.time, each.digest) for each in self.chain()][::-1]
         return len(line), line
 

@@ -1,7 +1,7 @@
 """All that a node knows of who is in a closed overlay, and each member's standing by it.
 
-There are two levels. The `Charter` says who the admins are, by the owner key's word alone. Admins sign what is
-here: plain members' certificates, removals, and the ends of terms. Nothing that an admin signs touches an
+There are two levels. The `Charter` says who the admins are, by the owner key's word alone. Admins sign what
+is here: plain members' certificates, removals, and the ends of terms. Nothing that an admin signs touches an
 admin or the owner, so no dispute needs settling, and the owner's word ends any abuse.
 
 The answer depends only on which statements are known, so nodes that have exchanged theirs agree. The
@@ -225,7 +225,8 @@ class Ledger:
             return Denial.REMOVED
         if (standing := self.standing(member, now)) is None:
             return Denial.NOT_A_MEMBER
-        if standing.has_expired(now) or all(map(self.has_ended, self.heads(member) or [None])):
+        heads = self.heads(member)
+        if standing.has_expired(now) or (heads and all(map(self.has_ended, heads))):
             return Denial.EXPIRED
         if name != standing.name and all(each.body.name != name for each in self.certificates_of(member)):
             return Denial.WRONG_NAME

@@ -229,7 +229,7 @@ def sign(identity: Identity, body: T, kept: Iterable[bytes] = ()) -> Signed[T]:
     """Raises MalformedError if no node would accept it."""
     listed = b"".join(sorted(set(kept)))
     if isinstance(body, Voiding):
-        body = evolve(body, kept=hashlib.sha256(listed).digest())  # type: ignore[assignment]
+        body = evolve(body, kept=hashlib.sha256(listed).digest())
     data = pack(body)
     signature = identity.sign(_CONTEXT, bytes([body.KIND]) + data)
     return open_signed(_HEADER.pack(body.KIND, signature, len(data)) + data + listed)

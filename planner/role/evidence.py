@@ -29,6 +29,8 @@ class RoleEvidence:
     setting: RoleSetting = RoleSetting.AUTO
     roles: RolePolicy = Factory(RolePolicy)
     labels: Labels = field(factory=dict, hash=False)
+    # It is a guest of a closed overlay. Its setting is then CLIENT, whatever the operator chose.
+    guest: bool = False
 
     # Whether strangers get through.
     nat: NatType = NatType.UNKNOWN

@@ -48,6 +48,8 @@ def policy_name(policy: PolicyFunction | None) -> str:
 
 
 def _imposed(evidence: RoleEvidence) -> RoleVerdict | None:
+    if evidence.guest:
+        return RoleVerdict(Role.CLIENT, "It is a guest, and a guest holds no role.", cause=RoleCause.GUEST)
     if evidence.setting is not RoleSetting.AUTO:
         reason = f"The operator set the role to {evidence.setting}."
         return RoleVerdict(Role(evidence.setting.value), reason, cause=RoleCause.OPERATOR)

@@ -53,6 +53,7 @@ class RolePolicy:
 
 class RoleCause(StrEnum):
     OPERATOR = "operator"
+    GUEST = "guest"
     FOUNDER = "founder"
     NO_SUPERNODE = "no-supernode"
     LAST_SUPERNODE = "last-supernode"

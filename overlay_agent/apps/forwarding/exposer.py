@@ -30,7 +30,7 @@ from peers.wire.streams import FLOW_NUMBER, DatagramKind, Refusal
 CONNECT_TIMEOUT = 10.0
 # Seconds that a stream waits for another to end, when the node has no descriptor to spare for it.
 SLOT_TIMEOUT = 10.0
-# Seconds between log rows for one peer's use of one service. A page of a web site takes dozens of connections.
+# Seconds between log rows for one peer's use of one service. A web page takes dozens of connections.
 USE_LOG_INTERVAL = 60.0
 MAX_REMEMBERED_USERS = 1024
 

@@ -19,7 +19,7 @@ MAX_FORWARDS = 256
 _LOOKS_LIKE_ID = re.compile(r"[0-9a-f]{8,}")
 _FORM = "write SERVICE=HOST:PORT, as in ssh=127.0.0.1:22; add /udp for UDP, and @PEER,PEER to list peers."
 _GROUP = "group:"
-# What other programs' lists give a meaning. Taken as a name, it would admit nobody, or whoever took that name.
+# What other programs' lists give a meaning. As a name it would admit nobody, or whoever took that name.
 _OTHER_SYNTAX = re.compile(r"^[!@^~%-]|[*?\[\]{}|;:,]")
 _LIST_FORM = "write it like laptop,group:ops."
 _FORWARD_FORM = "write [HOST:]PORT=PEER:SERVICE, as in 8080=home:web; add /udp for UDP."
