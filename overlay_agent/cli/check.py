@@ -13,6 +13,7 @@ from overlay_agent.base.errors import InputError, OverlayError
 from overlay_agent.cli.common import (
     address_type,
     format_table,
+    from_variable,
     json_option,
     print_json,
     safe_text,
@@ -56,7 +57,9 @@ class _Progress:
 @click.option("--all", "extras", is_flag=True, help="Add hairpinning, fragments, the ALG and the path MTU.")
 @click.option("--lifetime", is_flag=True, help="Add the binding lifetime, which takes minutes.")
 @click.option("--user", metavar="NAME", help="The user name, for servers that want credentials.")
-@click.option("--password", envvar=PASSWORD_VARIABLE, show_envvar=True, help="That user's password.")
+@click.option(
+    "--password", **from_variable(PASSWORD_VARIABLE), show_envvar=True, help="That user's password."
+)
 @click.option(
     "--ca-file",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),

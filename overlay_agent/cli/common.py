@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 from overlay_agent.daemon.control.protocol import SERVICE_FOLDER, SOCKET_NAME
 from overlay_agent.system.native import NATIVE
@@ -45,6 +46,13 @@ class _TypedPath(click.Path):
         return super().convert(Parsed("path", user_path).convert(value, param, ctx), param, ctx)
 
 
+def _filled(text: str) -> str:
+    if not text.strip():
+        raise InputError("It is empty; give a value, or leave the option out.")
+    return text
+
+
+TEXT = Parsed("text", _filled)
 DURATION = Parsed("duration", parse_duration)
 FILE = _TypedPath(readable=False, path_type=Path)
 FOLDER = _TypedPath(file_okay=False, readable=False, path_type=Path)
@@ -52,6 +60,22 @@ FOLDER = _TypedPath(file_okay=False, readable=False, path_type=Path)
 
 def address_type(default_port: int | None = None) -> Parsed:
     return Parsed("address", lambda text: parse_address(text, default_port))
+
+
+def from_variable(name: str) -> dict[str, Any]:
+    """The arguments that let an option be given in the environment.
+
+    click takes an empty variable for none. But that is what a script passes on when its own variable is
+    missing, and the default may be far from what was meant: a new overlay, an open one, or another node.
+    """
+
+    def refuse_empty(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
+        has_flag = ctx.get_parameter_source(param.name or "") is ParameterSource.COMMANDLINE
+        if not has_flag and name in os.environ and not os.environ[name].strip():
+            raise InputError(f"{name} is set, but empty; give it a value, or unset it.")
+        return value
+
+    return {"envvar": name, "callback": refuse_empty}
 
 
 def default_state() -> Path:
@@ -73,7 +97,7 @@ def _state_option(default: Callable[[], Path]) -> Callable[[Command], Command]:
         "--state",
         type=FOLDER,
         default=default,
-        envvar=STATE_VARIABLE,
+        **from_variable(STATE_VARIABLE),
         show_envvar=True,
         metavar="DIR",
         help="The node's state folder.",

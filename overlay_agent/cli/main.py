@@ -9,7 +9,7 @@ from typing import NoReturn
 import click
 
 from overlay_agent.base.errors import InputError, OverlayError
-from overlay_agent.cli.common import safe_text
+from overlay_agent.cli.common import TEXT, safe_text
 from overlay_agent.system.native import NATIVE
 
 PROGRAM = "overlay-agent"
@@ -82,6 +82,10 @@ class _LazyCommands(click.Group):
 
             for entry in entry_points(group=ENTRY_POINT_GROUP, name=cmd_name):
                 command = entry.load()
+        # An empty text would pass for an option that was left out. Every other type refuses it by itself.
+        for each in command.params if command else ():
+            if isinstance(each, click.Option) and each.type is click.STRING:
+                each.type = TEXT
         return command
 
     def resolve_command(

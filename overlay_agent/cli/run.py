@@ -14,7 +14,7 @@ from click.core import ParameterSource
 
 from overlay_agent.apps.forwarding.spec import parse_exposure, parse_forward
 from overlay_agent.base.decisions import Decision, Kind
-from overlay_agent.cli.common import FILE, FOLDER, Parsed, own_state_option, safe_text
+from overlay_agent.cli.common import FILE, FOLDER, Parsed, from_variable, own_state_option, safe_text
 from overlay_agent.cli.console import Console
 from overlay_agent.daemon import config
 from overlay_agent.daemon.control.operators import parse_operator
@@ -34,7 +34,7 @@ _SHOWN = (Kind.NODE, Kind.NAT, Kind.ROLE, Kind.HOME, Kind.PORT_MAPPING)
 
 def _setting(flag: str, metavar: str | None, text: str, **options: Any) -> Callable[[Any], Any]:
     variable = "OVERLAY_AGENT_" + flag.partition("/")[0].removeprefix("--").replace("-", "_").upper()
-    return click.option(flag, metavar=metavar, help=text, envvar=variable, default=None, **options)
+    return click.option(flag, metavar=metavar, help=text, default=None, **from_variable(variable), **options)
 
 
 @click.command(
@@ -126,7 +126,7 @@ def _setting(flag: str, metavar: str | None, text: str, **options: Any) -> Calla
     "--config",
     "file",
     type=FILE,
-    envvar="OVERLAY_AGENT_CONFIG",
+    **from_variable("OVERLAY_AGENT_CONFIG"),
     metavar="FILE",
     help=f"A TOML file of settings. By default {config.FILE_NAME} in the state folder, if it is there.",
 )

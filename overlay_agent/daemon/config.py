@@ -48,6 +48,9 @@ class Config:
         """Takes parsed values of top-level keys. A list replaces the earlier list."""
         settings = {key: value for key, value in values.items() if key not in _UPKEEP_KEYS}
         upkeep = {key: value for key, value in values.items() if key in _UPKEEP_KEYS}
+        # Other lists mean nothing when they are empty, but this one would mean every address.
+        if settings.get("listen") == ():
+            raise InputError("listen is an empty list; name an address, or write :0 for all of them.")
         if "expose" in settings:
             settings["expose"] = parse_exposures(map(str, settings["expose"]))
         if "forward" in settings:

@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from overlay_agent.base.errors import InputError, OverlayError
-from overlay_agent.cli.common import DURATION, json_option, print_json, safe_text
+from overlay_agent.cli.common import DURATION, FOLDER, json_option, print_json, safe_text
 from sims.cli.lab_output import as_data, describe
 from sims.lab import KINDS, HubPlace, Lab, NatKind
 from sims.lab.hub_survey import run_hub_survey
@@ -27,7 +27,7 @@ SIGNAL_EXIT_BASE = 128  # as a shell reports a signal
 )
 @click.option(
     "--out",
-    type=click.Path(file_okay=False, path_type=Path),
+    type=FOLDER,
     help="Keep each node's output and state in this new or empty folder, for 'log' and 'why'.",
 )
 @click.option(

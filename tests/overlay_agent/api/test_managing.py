@@ -71,3 +71,21 @@ def test_settings_are_nested_or_dotted_and_go_over_the_file():
     assert (config.roles.window_s, config.tcp_ports) == (300, (443,))
     with pytest.raises(InputError, match="settings: unknown key 'max_client'; did you mean"):
         with_mapping(file, {"overlay.max_client": 7})
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        *({key: ""} for key in ("name", "join", "state", "listen", "role", "config", "role_policy")),
+        *({"settings": {key: ""}} for key in ("name", "join", "state", "listen", "closed", "proxy")),
+        {"listen": []},
+        {"settings": {"listen": []}},
+    ],
+    ids=str,
+)
+async def test_an_empty_argument_does_not_pass_for_a_missing_one(given):
+    with pytest.raises(InputError) as raised:
+        # A client with no ticket fails before it opens a port, should the argument ever be let through.
+        async with open_node(**{"role": "client", "listen": HERE, **given}):
+            pass
+    assert "founds an overlay" not in str(raised.value)

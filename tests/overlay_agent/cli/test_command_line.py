@@ -65,6 +65,45 @@ def test_a_bad_flag_gets_one_line_and_leaves_no_state(command, tmp_path, flags, 
     assert not (tmp_path / "state").exists()
 
 
+OPTIONS = [
+    (name, each)
+    for name in cli.list_commands(click.Context(cli))
+    for each in cli.get_command(None, name).params
+    if isinstance(each, click.Option)
+]
+
+
+@pytest.mark.parametrize("empty", ["", " "])
+@pytest.mark.parametrize("variable", sorted({each.envvar for _, each in OPTIONS if each.envvar}))
+def test_an_empty_variable_is_refused(command, monkeypatch, tmp_path, variable, empty):
+    monkeypatch.setenv("OVERLAY_AGENT_STATE", str(tmp_path))
+    monkeypatch.setenv(variable, empty)
+    status, out, err = command(*(["check"] if "PASSWORD" in variable else ["run", "--check"]))
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert variable in err or empty
+
+
+def test_a_flag_goes_over_an_empty_variable(command, monkeypatch, tmp_path):
+    monkeypatch.setenv("OVERLAY_AGENT_STATE", "")
+    assert command("stop")[::2] == (
+        2,
+        "Error: OVERLAY_AGENT_STATE is set, but empty; give it a value, or unset it.\n",
+    )
+    assert command("run", "--check", "--state", tmp_path)[0] == 0
+
+
+def test_no_option_takes_an_empty_value():
+    def takes_it(option):
+        try:
+            option.type.convert("", option, None)
+        except click.BadParameter:
+            return False
+        return True
+
+    valued = [(name, each) for name, each in OPTIONS if not each.is_flag and not each.count]
+    assert len(valued) > 50 and [(name, each.name) for name, each in valued if takes_it(each)] == []
+
+
 def test_an_unknown_command_suggests_the_nearest(command):
     status, _, err = command("stats")
     assert (status, "did you mean 'status'" in err) == (2, True)

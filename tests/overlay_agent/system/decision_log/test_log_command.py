@@ -216,7 +216,7 @@ def test_a_peer_cannot_take_the_place_of_another_by_its_name(cli, tmp_path):
         (["--peer", " "], "empty"),
         (["--peer", "ab"], "could be"),
         (["--sql", "SELECT * FROM log"], "The views are decisions"),
-        (["--sql", " "], "no SELECT"),
+        (["--sql", "-- nothing"], "no SELECT"),
         (["--file", "missing.db"], "no decision log at missing.db"),
         (["--file", __file__], "not a decision log"),
     ],
