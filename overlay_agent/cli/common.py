@@ -1,7 +1,10 @@
 """Options and output that the commands share. It imports little, as every command starts here."""
 
+import io
 import json
 import os
+import stat
+import sys
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -131,6 +134,22 @@ def name_and_id(name: str | None, node_id: str) -> str:
 def print_json(value: Any) -> None:
     """One line, in ASCII, so that it is safe in a terminal too."""
     click.echo(json.dumps(value))
+
+
+def print_secret(text: str) -> None:
+    """As `click.echo`, but a file on standard output is made private first, which a shell does not do."""
+    try:
+        if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
+            NATIVE.make_open_file_private(sys.stdout.fileno())
+    except io.UnsupportedOperation:
+        pass  # The caller has put something in its place that is no file.
+    except OSError as error:
+        click.echo(
+            f"Warning: The file that this secret goes to could not be made private: {error.strerror}. "
+            "See that other users cannot read it.",
+            err=True,
+        )
+    click.echo(text)
 
 
 def format_table(rows: Iterable[Sequence[object]], header: Sequence[str] = ()) -> str:

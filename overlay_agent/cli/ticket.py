@@ -1,10 +1,11 @@
 """`overlay-agent ticket`."""
 
+import json
 from pathlib import Path
 
 import click
 
-from overlay_agent.cli.common import json_option, print_json, state_option
+from overlay_agent.cli.common import json_option, print_secret, state_option
 from overlay_agent.daemon.control import client
 from peers.scope import Scope, scope_of
 from peers.ticket import Ticket
@@ -22,10 +23,7 @@ def command(state: Path, as_json: bool) -> None:
 def print_ticket(ticket: str, as_json: bool) -> None:
     if warning := _reach_warning(Ticket.parse(ticket)):
         click.echo(f"Warning: {warning}", err=True)
-    if as_json:
-        print_json({"ticket": ticket})
-    else:
-        click.echo(ticket)
+    print_secret(json.dumps({"ticket": ticket}) if as_json else ticket)
 
 
 def _reach_warning(ticket: Ticket) -> str | None:

@@ -38,6 +38,17 @@ class OperatingSystem(ABC):
         """Makes it and its parents if need be. One that is there already stays as it is."""
 
     @abstractmethod
+    def is_private_folder(self, folder: Path) -> bool:
+        """Other users can neither list it nor write to it. They may pass through, as operators do."""
+
+    @abstractmethod
+    def close_folder(self, folder: Path) -> None:
+        """Makes one that is there already private. Raises OSError if that is not this user's to do."""
+
+    @abstractmethod
+    def make_open_file_private(self, descriptor: int) -> None: ...
+
+    @abstractmethod
     def create_private(self, file: Path) -> int:
         """Opens a new file for writing. No other user can open it, from its first moment."""
 

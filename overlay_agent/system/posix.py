@@ -15,6 +15,9 @@ from planner.errors import InputError
 
 assert sys.platform != "win32" or not TYPE_CHECKING
 
+_OTHERS = stat.S_IRWXG | stat.S_IRWXO
+_OTHERS_READ_OR_WRITE = _OTHERS & ~(stat.S_IXGRP | stat.S_IXOTH)
+
 
 class Posix(OperatingSystem):
     unix_family = getattr(socket, "AF_UNIX", None)
@@ -22,6 +25,16 @@ class Posix(OperatingSystem):
 
     def make_private_folder(self, folder: Path) -> None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+    def is_private_folder(self, folder: Path) -> bool:
+        return not folder.stat().st_mode & _OTHERS_READ_OR_WRITE
+
+    def close_folder(self, folder: Path) -> None:
+        folder.chmod(stat.S_IMODE(folder.stat().st_mode) & ~_OTHERS)
+
+    def make_open_file_private(self, descriptor: int) -> None:
+        if (mode := stat.S_IMODE(os.fstat(descriptor).st_mode)) & _OTHERS:
+            os.fchmod(descriptor, mode & ~_OTHERS)
 
     def create_private(self, file: Path) -> int:
         return os.open(file, os.O_WRONLY | os.O_CREAT | os.O_EXCL, OWNER_ONLY)

@@ -55,6 +55,25 @@ class Windows(OperatingSystem):
                 win32file.CreateDirectoryW(str(folder), _private_attributes(inherited=True))
             folder.mkdir(exist_ok=True)  # raises if what is there is no folder
 
+    def is_private_folder(self, folder: Path) -> bool:
+        return self.is_private(folder)
+
+    def close_folder(self, folder: Path) -> None:
+        # Any user may pass through a folder here, so this call passes the list on to the files in it.
+        what = win32security.DACL_SECURITY_INFORMATION | win32security.PROTECTED_DACL_SECURITY_INFORMATION
+        entries = _private(inherited=True).GetSecurityDescriptorDacl()
+        with _as_os_error(folder):
+            win32security.SetNamedSecurityInfo(
+                str(folder), win32security.SE_FILE_OBJECT, what, None, None, entries, None
+            )
+
+    def make_open_file_private(self, descriptor: int) -> None:
+        # A shell opens the file without the right to change its access list, so this goes by its name.
+        with _as_os_error(Path()):
+            file = Path(win32file.GetFinalPathNameByHandle(msvcrt.get_osfhandle(descriptor), 0))
+        if not self.is_private(file):
+            self.make_private(file)
+
     def create_private(self, file: Path) -> int:
         access, sharing = win32con.GENERIC_WRITE, win32con.FILE_SHARE_READ
         with _as_os_error(file):

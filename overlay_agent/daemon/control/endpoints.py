@@ -13,7 +13,7 @@ import trio
 
 from overlay_agent.base.errors import OverlayError
 from overlay_agent.daemon.control import keyed_port, protocol
-from overlay_agent.daemon.control.operators import open_the_way
+from overlay_agent.daemon.control.operators import close_the_way, open_the_way
 from overlay_agent.system.native import NATIVE
 from overlay_agent.system.paths import OWNER_ONLY, file_identity
 from overlay_agent.system.private_files import write_private
@@ -76,6 +76,8 @@ class _UnixEndpoint(Endpoint):
             self._file.unlink(missing_ok=True)
             if self._for_operators:
                 open_the_way(self._file.parent)
+            else:
+                close_the_way(self._file.parent)
             self.socket.bind(path)
         # Before listen(), so that no one can connect while it is still open to others.
         os.chmod(self._file, _ANYONE if self._for_operators else OWNER_ONLY)

@@ -11,6 +11,7 @@ from attrs import frozen
 from overlay_agent.system.native import NATIVE
 
 _OTHERS = stat.S_IRWXG | stat.S_IRWXO
+_PASSAGE = stat.S_IXGRP | stat.S_IXOTH
 
 
 @frozen
@@ -37,10 +38,19 @@ def is_operator(connection: trio.SocketStream, operators: Sequence[Operator]) ->
 
 def open_the_way(folder: Path) -> None:
     """Lets others reach the socket in a private folder, but neither list it nor open anything else in it."""
-    mode = stat.S_IMODE(folder.stat().st_mode)
-    if not mode & stat.S_IXOTH:
-        for entry in folder.iterdir():
-            with suppress(FileNotFoundError):
-                if not entry.is_symlink() and (its := stat.S_IMODE(entry.stat().st_mode)) & _OTHERS:
-                    entry.chmod(its & ~_OTHERS)
-        folder.chmod(mode | stat.S_IXGRP | stat.S_IXOTH)
+    # One that others can list is not ours to change, such as the service's folder under /run.
+    if (mode := stat.S_IMODE(folder.stat().st_mode)) & stat.S_IXOTH and not NATIVE.is_private_folder(folder):
+        return
+    for entry in folder.iterdir():
+        with suppress(FileNotFoundError):
+            if not entry.is_symlink() and (its := stat.S_IMODE(entry.stat().st_mode)) & _OTHERS:
+                entry.chmod(its & ~_OTHERS)
+    if mode & _PASSAGE != _PASSAGE:
+        folder.chmod(mode | _PASSAGE)
+
+
+def close_the_way(folder: Path) -> None:
+    """Undoes `open_the_way`, for a node that had operators in an earlier run."""
+    with suppress(PermissionError):
+        if folder.stat().st_mode & _OTHERS == _PASSAGE:
+            NATIVE.close_folder(folder)

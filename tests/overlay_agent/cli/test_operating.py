@@ -97,7 +97,7 @@ def test_operators_use_a_node_but_cannot_read_its_files_and_others_are_refused()
     need_root()
     with tempfile.TemporaryDirectory() as top, loopback_overlay(Path(top)) as overlay:
         os.chmod(top, 0o755)
-        (Path(top, "hub")).mkdir(mode=0o700)
+        (Path(top, "hub")).mkdir(mode=0o755)
         (Path(top, "hub", "config.toml")).write_text(f'operator = ["{OPERATOR}", ":{GROUP}"]')
         hub = overlay.add("hub", "--socket-folder", Path(top, "run"))
         hub.wait_joined()
@@ -114,6 +114,37 @@ def test_operators_use_a_node_but_cannot_read_its_files_and_others_are_refused()
         assert "Only root" in run_as(OPERATOR, "reload", "--config", Path(top, "mine.toml")).stderr
         opened = [file.name for file in hub.state.iterdir() if file.stat().st_mode & 0o077]
         assert (opened, hub.state.stat().st_mode & 0o777) == (["control.sock"], 0o711)
+
+        for operators, mode in ((f'operator = "{OPERATOR}"', 0o711), ("", 0o700)):
+            hub.stop()
+            (hub.state / "config.toml").write_text(operators)
+            (hub.state / "config.toml").chmod(0o644)
+            hub.start()
+            hub.wait_joined()
+            assert hub.state.stat().st_mode & 0o777 == mode
+            assert not operators or (hub.state / "config.toml").stat().st_mode & 0o777 == 0o600
+
+
+def test_a_file_that_a_secret_is_printed_to_is_made_private(tmp_path):
+    with loopback_overlay(tmp_path) as overlay:
+        hub, file = overlay.add("hub"), tmp_path / "printed"
+        hub.wait_joined()
+        for line in (["ticket"], ["ticket", "--json"], ["change-secret"], ["change-secret", "--json"]):
+            with file.open("w") as output:
+                file.chmod(0o664)
+                assert hub.cli(*line, stdout=output).returncode == 0
+            assert (file.stat().st_mode & 0o777, "oa1" in file.read_text()) == (0o600, True)
+
+
+def test_a_file_that_cannot_be_made_private_gets_a_warning(tmp_path):
+    need_root()
+    program = f"import os, overlay_agent.cli.common as c; os.setuid({STRANGER}); c.print_secret('hush')"
+    with (tmp_path / "roots").open("w") as output:
+        (tmp_path / "roots").chmod(0o644)
+        done = subprocess.run(
+            [sys.executable, "-c", program], stdout=output, stderr=subprocess.PIPE, text=True
+        )
+    assert "could not be made private" in done.stderr and (tmp_path / "roots").read_text() == "hush\n"
 
 
 def test_commands_find_the_service_unless_the_user_has_a_node(tmp_path, monkeypatch):
