@@ -1,7 +1,14 @@
-"""An inbox that survives a crash. Waits for the disk happen in a worker thread, off the packet path."""
+"""An inbox that survives a crash. Waits for the disk happen in a worker thread, off the packet path.
+
+A message that has been read leaves no trace in the files, which takes three steps. SQLite overwrites what is
+deleted. It misses the copies that it left behind when it moved rows between pages, so the waiting messages
+are written anew into cleared pages. All of that happens in the write-ahead file, beside the old pages, so
+that file is then folded into the database and cut to nothing.
+"""
 
 import logging
 import sqlite3
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -14,12 +21,20 @@ from overlay_agent.base.inbox_limits import InboxLimits
 from overlay_agent.base.storage import InboxMessage, Stored
 from overlay_agent.system.paths import FileIdentity, file_identity
 from overlay_agent.system.private_files import keep_private, touch_private
+from peers.bounded import TokenBucket
 
 T = TypeVar("T")
 
 _logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+# A wipe waits for the disk twice. So a busy inbox gets only this many a second, and `tend` does the last one.
+WIPES_PER_S, WIPES_AT_ONCE = 2, 10
+# A backlog of more than this is written anew only so often that it costs this many bytes a second.
+REWRITTEN_BYTES_PER_S = 256 * 1024
+_ROW_BYTES = 128  # what a row takes besides its message
+# The application id of a file in which all that was ever deleted has been overwritten: "OAIN".
+_OVERWRITES = 0x4F41494E
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE waiting (
@@ -63,6 +78,10 @@ class SqliteInbox:
         self._bytes = 0
         # Read, but still in the file, because a full disk refuses even a deletion.
         self._unremoved: dict[tuple[str, bytes], int] = {}
+        # The files may still hold a message that has been read, as they may after a crash.
+        self._has_traces = True
+        self._wipes = TokenBucket(WIPES_PER_S, WIPES_AT_ONCE)
+        self._rewritten_at = float("-inf")
         # Each table's rows, on their way from a deleted file to a new one.
         self._rescued: dict[str, list[Any]] = {}
         self._failure: str | None = None
@@ -70,7 +89,7 @@ class SqliteInbox:
         self._refusing = False
         # A node with no inbox can still route.
         with suppress(OSError):
-            self._use(lambda database: None)
+            self._use(self._wipe)
 
     @property
     def problem(self) -> str | None:
@@ -120,7 +139,7 @@ class SqliteInbox:
     async def tend(self) -> None:
         """Notices a deleted file, and a disk that works again, before a message depends on it."""
         with suppress(OSError):
-            await self._in_turn(lambda database: self._recover(database) if self._failure else None)
+            await self._in_turn(self._tend)
 
     def __len__(self) -> int:
         return max(0, self._count - len(self._unremoved))
@@ -185,6 +204,8 @@ class SqliteInbox:
         # With no file of shared memory to make, the inbox opens on a full disk too.
         database.execute("PRAGMA locking_mode = EXCLUSIVE")
         database.execute("PRAGMA fullfsync = ON")  # macOS flushes no drive without it
+        database.execute("PRAGMA secure_delete = ON")
+        database.execute("PRAGMA temp_store = MEMORY")  # or VACUUM would copy messages to a temporary file
         (version,) = database.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise sqlite3.DatabaseError("a newer version wrote it")
@@ -197,6 +218,7 @@ class SqliteInbox:
                     _insert(database, table, row)
         self._rescued = {}
         self._hand_over(database)
+        _overwrite_leftovers(database)
         totals = "SELECT count(*), coalesce(sum(length(data)), 0) FROM waiting"
         self._count, self._bytes = database.execute(totals).fetchone()
 
@@ -239,11 +261,47 @@ class SqliteInbox:
                 [self._limits.remembered_ids],
             )
         self._count, self._bytes, self._unremoved = count, size, {}
+        self._has_traces = True
+        if self._wipes.take(time.monotonic()):
+            self._wipe(database)
 
-    def _recover(self, database: sqlite3.Connection) -> None:
-        self._hand_over(database)
-        database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")  # the smallest write there is
-        self._failure = None
+    def _wipe(self, database: sqlite3.Connection) -> None:
+        """A full disk may refuse either step while messages can still be read. `tend` then tries again."""
+        pause_s = (self._bytes + _ROW_BYTES * self._count) / REWRITTEN_BYTES_PER_S
+        rewritten = False
+        if pause_s <= 1 or time.monotonic() - self._rewritten_at >= pause_s:
+            self._rewritten_at = time.monotonic()
+            with suppress(sqlite3.OperationalError):
+                _rewrite_waiting(database)
+                rewritten = True
+        with suppress(sqlite3.OperationalError):
+            database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            self._has_traces = not rewritten
+
+    def _tend(self, database: sqlite3.Connection) -> None:
+        if self._has_traces:
+            self._wipe(database)
+        if self._failure:
+            self._hand_over(database)
+            database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")  # the smallest write there is
+            self._failure = None
+
+
+def _rewrite_waiting(database: sqlite3.Connection) -> None:
+    with database:
+        rows = database.execute(f"SELECT {_COLUMNS['waiting']} FROM waiting ORDER BY seq").fetchall()
+        database.execute("DELETE FROM waiting")
+        for row in rows:
+            _insert(database, "waiting", row)
+
+
+def _overwrite_leftovers(database: sqlite3.Connection) -> None:
+    """Earlier releases left it to SQLite's build whether deleted messages stayed in the file's free space."""
+    if database.execute("PRAGMA application_id").fetchone() != (_OVERWRITES,):
+        # On a full disk this waits for the next start.
+        with suppress(sqlite3.OperationalError):
+            database.execute("VACUUM")
+            database.execute(f"PRAGMA application_id = {_OVERWRITES}")
 
 
 def _insert(database: sqlite3.Connection, table: str, row: Sequence[object]) -> None:

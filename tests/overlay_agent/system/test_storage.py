@@ -1,8 +1,12 @@
 import os
+import re
 import shutil
+import sqlite3
 import stat
 import threading
+from contextlib import closing
 from pathlib import Path
+from random import Random
 
 import pytest
 import trio
@@ -12,6 +16,7 @@ from overlay_agent.base.errors import InputError, OverlayError
 from overlay_agent.base.inbox_limits import InboxLimits
 from overlay_agent.base.memory_storage import MemoryStorage
 from overlay_agent.base.storage import InboxMessage, Stored
+from overlay_agent.system import inbox as inbox_module
 from overlay_agent.system.state_folder import INBOX_NAME, open_state_folder
 
 SMALL = InboxLimits(max_messages=3, max_bytes=100, remembered_ids=2)
@@ -103,6 +108,75 @@ async def test_everything_is_the_owners_alone(tmp_path):
         os.umask(mask)
     assert modes.pop("state") == 0o700
     assert set(modes.values()) == {0o600}
+
+
+@pytest.mark.parametrize("entry", ["config.toml", "lost+found/"])
+async def test_a_folder_made_by_mkdir_is_made_private(tmp_path, caplog, entry):
+    (tmp_path / entry).mkdir() if entry.endswith("/") else (tmp_path / entry).touch()
+    tmp_path.chmod(0o775)
+    async with open_state_folder(tmp_path):
+        assert (stat.S_IMODE(tmp_path.stat().st_mode), caplog.text) == (0o700, "")
+
+
+@pytest.mark.parametrize(("mode", "has_folder"), [(0o1777, False), (0o755, True)])
+async def test_a_shared_folder_is_left_open_with_a_warning(tmp_path, caplog, mode, has_folder):
+    if has_folder:
+        (tmp_path / "www").mkdir()
+    tmp_path.chmod(mode)
+    async with open_state_folder(tmp_path):
+        assert stat.S_IMODE(tmp_path.stat().st_mode) == mode and "a folder of its own" in caplog.text
+
+
+def numbers_on_disk(folder):
+    stored = b"".join(file.read_bytes() for file in folder.glob(f"{INBOX_NAME}*"))
+    return set(map(int, re.findall(rb"<(\d{6})>", stored)))
+
+
+def numbered(number, repeats=1):
+    return InboxMessage(number.to_bytes(16), "aa", "alice", b"<%06d>" % number * repeats, 0.0)
+
+
+async def test_a_message_that_was_read_is_gone_from_the_files_at_once(tmp_path):
+    async with open_state_folder(tmp_path) as folder:
+        for number, repeats in enumerate((1, 8000, 2)):
+            await folder.inbox.put(numbered(number, repeats))
+        for left in ({1, 2}, {2}, set()):
+            await folder.inbox.remove(await folder.inbox.first())
+            assert numbers_on_disk(tmp_path) == left
+
+
+async def test_a_busy_inbox_keeps_no_copy_of_a_row_that_sqlite_moved(tmp_path):
+    rng, stored, read = Random(0), 0, 0
+    async with open_state_folder(tmp_path) as folder:
+        for _ in range(20):
+            for _ in range(rng.randrange(60, 120)):
+                await folder.inbox.put(numbered(stored, rng.choice((1, 3, 10))))
+                stored += 1
+            for _ in range(rng.randrange(len(folder.inbox))):
+                await folder.inbox.remove(await folder.inbox.first())
+                read += 1
+            await folder.inbox.tend()
+            assert numbers_on_disk(tmp_path) == set(range(read, stored))
+
+
+async def test_what_a_crash_or_an_earlier_release_left_is_wiped_at_the_start(tmp_path, monkeypatch):
+    state, crash, old = tmp_path / "state", tmp_path / "crash", tmp_path / "old"
+    monkeypatch.setattr(inbox_module, "WIPES_AT_ONCE", 0)
+    monkeypatch.setattr("overlay_agent.system.state_folder.TEND_INTERVAL_S", 3600)
+    async with open_state_folder(state) as folder:
+        await folder.inbox.put(numbered(1))
+        await folder.inbox.remove(numbered(1))
+        shutil.copytree(state, crash)
+    old.mkdir()
+    shutil.copy(Path(__file__).parents[2] / "samples/inbox-v1.db", old / INBOX_NAME)
+    with closing(sqlite3.connect(old / INBOX_NAME, isolation_level=None)) as database:
+        database.execute("PRAGMA secure_delete = OFF")
+        database.execute("INSERT INTO waiting VALUES (99, x'00', 'aa', '', ?, 0)", [numbered(1, 8000).data])
+        database.execute("DELETE FROM waiting WHERE seq = 99")
+    for path in (crash, old):
+        assert numbers_on_disk(path) == {1}
+        async with open_state_folder(path):
+            assert numbers_on_disk(path) == set()
 
 
 async def test_a_second_node_is_refused_until_the_first_has_gone(tmp_path):
