@@ -40,6 +40,7 @@ class NodeCore:
         storage: Storage,
         sinks: Iterable[DecisionSink] = (),
         role_policy: PolicyFunction | None = None,
+        transient: bool = False,
     ) -> None:
         self.settings = settings
         self.host = host
@@ -57,6 +58,7 @@ class NodeCore:
             listen=settings.listen,
             advertise=settings.advertise,
             may_found=settings.role is not RoleSetting.CLIENT,
+            transient=transient,
         )
         self.membership, self.own, self.peer_cache = local.membership, local.own, local.peer_cache
         self.id, self.name, self.recorder = local.own.id, local.membership.name, local.recorder
@@ -172,6 +174,7 @@ class NodeCore:
     async def leave(self) -> None:
         """Hands clients and records over, and says goodbye. Takes a few seconds at most."""
         await self.apps.leave()
+        await self.overlay.publisher.give_up_name()
         was_supernode = self.own.is_supernode
         self.overlay.homes.stop()
         self._role_layer.resign()

@@ -89,6 +89,10 @@ class Claims:
     private: tuple[Address, ...] = field(default=(), validator=max_len(MAX_PRIVATE_ADDRESSES))
     # In a closed overlay: what makes this key a member, under this name.
     certificate: bytes = field(default=b"", validator=max_len(MAX_CERTIFICATE_BYTES), repr=False)
+    # The node keeps no state, so its key ends with this run, and it holds its name only until then.
+    transient: bool = False
+    # The last record of such a node: it has stopped, and gives its name up.
+    ended: bool = False
 
 
 @frozen(kw_only=True)

@@ -27,6 +27,10 @@ def keys_of(record: Record) -> tuple[NodeId, NodeId]:
     return record.id, name_key(record.name)
 
 
+def _strength(kept: Kept) -> tuple[bool, float]:
+    return not kept.record.ended, kept.expires
+
+
 class RecordStore:
     def __init__(self) -> None:
         self._kept: dict[NodeId, dict[NodeId, Kept]] = {}
@@ -59,9 +63,14 @@ class RecordStore:
                 return None
             kept.expires = max(kept.expires, expires)
             return kept
-        # The first to take a name cannot be pushed out by later ones.
         if kept is None and len(under) >= MAX_MATCHES:
-            return None
+            # The first to take a name cannot be pushed out by later ones, unless it has ended. The others
+            # give way to a fresher record, or a machine that keeps returning with new keys would be lost.
+            first, *later = under.values()
+            weakest = min([first] * first.record.ended + later, key=_strength)
+            if _strength(Kept(key, record, expires)) <= _strength(weakest):
+                return None
+            self.remove(weakest)
         kept = under[record.id] = Kept(key, record, expires)
         if key != record.id:
             self._named[record.id] = kept

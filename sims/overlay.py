@@ -61,6 +61,8 @@ class SimulatedPeer:
         self.machine = machine
         self.settings = evolve(settings, name=name)
         self.storage = MemoryStorage()
+        # Whether it tells its peers that it keeps no state.
+        self.transient = False
         self.role_policy = overlay.role_policy
         self.sinks: list[DecisionSink] = [overlay.record]
         self._overlay = overlay
@@ -207,7 +209,7 @@ class SimulatedPeer:
         self._ended = trio.Event()
         try:
             self._node = NodeCore(
-                self.settings, self._process.host, self.storage, self.sinks, self.role_policy
+                self.settings, self._process.host, self.storage, self.sinks, self.role_policy, self.transient
             )
             self.id = self._node.id
             async with trio.open_nursery() as self._nursery:

@@ -18,4 +18,5 @@ def command(state: Path, name: str, as_json: bool) -> None:
     if as_json:
         print_json(done)
     else:
-        click.echo(f"The name no longer means {done['id']}; the next key seen with it gets it.")
+        freed = f"The name no longer means {done['id']}. " if done["id"] else ""
+        click.echo(f"{freed}Of the keys that claim the name, the one that answers gets it.")

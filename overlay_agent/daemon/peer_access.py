@@ -18,7 +18,7 @@ async def block(node: NodeCore, peer: str) -> tuple[NodeId, str | None]:
     if peer_id == node.id:
         raise InputError("That is this node itself; name another member.")
     if isinstance(found, Record):
-        node.peer_cache.pin(found)  # so that its name still unblocks it when it has gone
+        node.peer_cache.meet(found)  # so that its name still unblocks it when it has gone
         node.peer_cache.save()
     node.membership.set_blocked(peer_id, True)
     await keep(node, OVERLAY_FILE, OperationOutcome.BLOCKED, f"The operator blocked {peer_id.hex()}.")
@@ -43,13 +43,15 @@ async def unblock(node: NodeCore, peer: str) -> tuple[NodeId, str | None]:
     return matches[0], typed if matches[0] == pinned else None
 
 
-async def forget(node: NodeCore, name: str) -> NodeId:
-    """Returns the key that the name was tied to."""
-    name = name.strip()
-    if (pinned := node.peer_cache.pinned(name)) is None:
+async def forget(node: NodeCore, name: str) -> NodeId | None:
+    """Returns the key that the name was tied to, or None if it was not and several keys claim it."""
+    if not (name := name.strip()):
+        raise InputError("Give the name that is to be forgotten.")
+    if node.peer_cache.pinned(name) is None and len(await node.overlay.directory.claimants(name)) < 2:
         raise PeerNotFoundError(f"The name {name!r} is tied to no key, so there is nothing to forget.")
-    node.peer_cache.unpin(name)
-    reason = f"The operator freed the name {name!r} from {pinned.hex()}."
+    pinned = node.peer_cache.unpin(name)
+    freed_from = pinned.hex() if pinned else "the keys that do not answer"
+    reason = f"The operator freed the name {name!r} from {freed_from}."
     await keep(node, PEERS_FILE, OperationOutcome.NAME_FORGOTTEN, reason)
     return pinned
 

@@ -100,7 +100,7 @@ async def _start(
         sinks.append(health.log)
     host = await stack.enter_async_context(open_system_host(health.on_error))
     settings = evolve(settings, proxy=choose_proxy(settings.proxy, os.environ, _logger.warning))
-    node = NodeCore(settings, host, storage, sinks, role_policy=role_policy)
+    node = NodeCore(settings, host, storage, sinks, role_policy=role_policy, transient=state is None)
     node.problems.watch(health.problem)
     if folder is not None:
         for part in (folder, folder.inbox, health.log):

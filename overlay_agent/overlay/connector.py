@@ -14,7 +14,7 @@ from overlay_agent.base.host import Clock
 from overlay_agent.base.signals import every
 from overlay_agent.link.handshakes import Arrival, first_success
 from overlay_agent.link.layer import LinkLayer
-from overlay_agent.link.peer import NEVER, Peer
+from overlay_agent.link.peer import NEVER, SILENCE, Peer
 from overlay_agent.link.requests import awaited
 from overlay_agent.overlay.dialer import Dialer
 from overlay_agent.overlay.directory import Directory
@@ -79,6 +79,7 @@ class Connector:
         self._links = link.links
         self._dialer = dialer
         self._directory = directory
+        directory.test_keys_with(self)
         self.advice_on_silence = self._successors.advice
         self._reflexive = reflexive
         self._recorder = recorder
@@ -137,6 +138,14 @@ class Connector:
                     record, pause = None, min(2 * pause, MAX_PAUSE_S)
             finally:
                 self._peers.admitted.disconnect(on_admitted)
+
+    def was_just_heard(self, peer_id: NodeId) -> bool:
+        peer = self._peers.get(peer_id)
+        return peer is not None and self._clock.now() - peer.heard_at < peer.round_trip.allow(SILENCE)
+
+    async def answers(self, peer_id: NodeId, record: Record | None) -> bool:
+        """Whether one try for a new session succeeds. An old session may have outlived its peer."""
+        return await awaited(partial(self._reach, peer_id, record)) is not None
 
     def reconnect(self, peer_id: NodeId) -> None:
         """Tries for a new session in the background, unless a try is under way."""

@@ -31,6 +31,7 @@ class LocalNode:
         listen: Sequence[Address],
         may_found: bool,
         advertise: Sequence[HostPort],
+        transient: bool,
     ) -> None:
         stored = load(storage, OVERLAY_FILE, StoredOverlay)
         self.ran_before = stored is not None
@@ -65,4 +66,6 @@ class LocalNode:
         keeps_port = known.port and not self.port_is_given and (self.founds or known.was_supernode)
         port = known.port if keeps_port else self.sockets.port
         self.peer_cache = PeerCache(membership.identity.id, host.clock, storage, known, seeds, port)
-        self.own = OwnRecord(membership.identity, membership.name, self.peer_cache.first_seq, self.sockets)
+        self.own = OwnRecord(
+            membership.identity, membership.name, self.peer_cache.first_seq, self.sockets, transient
+        )

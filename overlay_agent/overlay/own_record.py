@@ -13,11 +13,18 @@ from planner.address import Address
 
 
 class OwnRecord:
-    def __init__(self, identity: Identity, name: str, first_seq: int, sockets: Sockets) -> None:
+    def __init__(
+        self, identity: Identity, name: str, first_seq: int, sockets: Sockets, transient: bool = False
+    ) -> None:
         self._identity = identity
         self._sockets = sockets
         self._claims = Claims(
-            key=identity.key, dh=identity.dh, name=name, seq=first_seq, private=self._private_addresses()
+            key=identity.key,
+            dh=identity.dh,
+            name=name,
+            seq=first_seq,
+            private=self._private_addresses(),
+            transient=transient,
         )
         self.id = identity.id
         self.record = Record.sign(identity, self._claims)
@@ -52,6 +59,9 @@ class OwnRecord:
                 certificate=certificate or old.certificate,
             )
         )
+
+    def end(self) -> None:
+        self._claim(evolve(self._claims, ended=True))
 
     def count_from(self, seq: int) -> None:
         """Signs the same claims with a higher number."""

@@ -31,6 +31,15 @@ SEQ_BLOCK = 1 << 20
 class Pin:
     name: str
     id: NodeId
+    # The key holds the name only while it runs. A list that was tied to it stays so.
+    transient: bool = False
+
+
+@frozen
+class Forgotten:
+    name: str
+    # None if the name was tied to no key, and several claimed it.
+    id: NodeId | None
 
 
 @frozen(kw_only=True)
@@ -38,8 +47,8 @@ class KnownPeers:
     seeds: tuple[Seed, ...] = ()
     supernodes: tuple[Contact, ...] = ()
     names: tuple[Pin, ...] = ()
-    # Ties that the operator undid, until the name is tied anew.
-    forgotten: tuple[Pin, ...] = ()
+    # Names that the operator freed, until they are tied anew.
+    forgotten: tuple[Forgotten, ...] = ()
     # Members that an application used, each at the address of its last direct path.
     partners: tuple[Contact, ...] = ()
     was_supernode: bool = False
@@ -70,6 +79,8 @@ class PeerCache:
         for contact in known.supernodes:
             self.book.met(contact)
         self._pins = {name_key(pin.name): pin for pin in known.names}
+        # Who has a name for now: a node that keeps no state, or one that a list was not tied to.
+        self._holders: dict[NodeId, Pin] = {}
         self._forgotten = {name_key(pin.name): pin for pin in known.forgotten}
         self._guarded: set[NodeId] = set()
         self._partners = {contact.id: contact for contact in known.partners}
@@ -105,21 +116,53 @@ class PeerCache:
         """The DNS names that the ticket gave a supernode."""
         return next((seed.names for seed in self.seeds if seed.contact.id == peer_id), ())
 
+    def holder(self, name: str) -> Pin | None:
+        """Whom the name means as an address."""
+        key = name_key(name)
+        return self._holders.get(key) or self._pins.get(key)
+
     def pinned(self, name: str) -> NodeId | None:
+        pin = self.holder(name)
+        return pin.id if pin else None
+
+    def tied(self, name: str) -> NodeId | None:
+        """Whom the name means in a list. Only `unpin` and `unpin_where` change that."""
         pin = self._pins.get(name_key(name))
         return pin.id if pin else None
 
     def pinned_name(self, peer_id: NodeId) -> str | None:
-        return next((pin.name for pin in self._pins.values() if pin.id == peer_id), None)
+        return next((pin.name for pin in self._all_pins() if pin.id == peer_id), None)
 
     def pinned_ids(self) -> list[NodeId]:
-        return [pin.id for pin in self._pins.values()]
+        return [pin.id for pin in self._all_pins()]
+
+    def _all_pins(self) -> list[Pin]:
+        return [*self._pins.values(), *self._holders.values()]
+
+    def meet(self, record: Record) -> None:
+        """A name belongs to the first key seen with it."""
+        if self.holder(record.name) is None:
+            self.pass_name_to(record)
+
+    def pass_name_to(self, record: Record) -> None:
+        """Takes the name from a holder that has ended, if it has one. It never changes whom a list admits."""
+        key = name_key(record.name)
+        if (pin := self._pins.get(key)) and not pin.transient:
+            return
+        if pin or record.transient or key in self._guarded:
+            put_newest(self._holders, key, Pin(record.name, record.id, transient=True), MAX_NAMES)
+            # A list that has yet to be tied must still pass the dead keys over.
+            if key not in self._guarded and self._forgotten.pop(key, None):
+                self.save_soon()
+        else:
+            self.pin(record)
 
     def pin(self, record: Record) -> None:
-        """A name belongs to the first key seen with it."""
+        """Ties a name that is not tied yet, from this run to the next."""
         key = name_key(record.name)
         if key not in self._pins:
-            self._pins[key] = Pin(record.name, record.id)
+            self._pins[key] = Pin(record.name, record.id, record.transient)
+            self._holders.pop(key, None)
             self._forgotten.pop(key, None)
             if len(self._pins) > MAX_NAMES:
                 del self._pins[next((each for each in self._pins if each not in self._guarded), key)]
@@ -133,17 +176,22 @@ class PeerCache:
 
     def unpin_where(self, is_gone: Callable[[NodeId], bool]) -> None:
         self._pins = {key: pin for key, pin in self._pins.items() if not is_gone(pin.id)}
+        self._holders = {key: pin for key, pin in self._holders.items() if not is_gone(pin.id)}
         self.save_soon()
 
-    def unpin(self, name: str) -> None:
-        if pin := self._pins.pop(name_key(name), None):
-            put_newest(self._forgotten, name_key(name), pin, MAX_NAMES)
+    def unpin(self, name: str) -> NodeId | None:
+        """Frees a name, whether or not it is tied. Returns the key that it was tied to."""
+        key = name_key(name)
+        holder = self._holders.pop(key, None)
+        pin = self._pins.pop(key, holder)
+        put_newest(self._forgotten, key, Forgotten(name, pin.id if pin else None), MAX_NAMES)
+        if pin:
             self._partners.pop(pin.id, None)
-            self.save()
+        self.save()
+        return pin.id if pin else None
 
-    def is_forgotten(self, record: Record) -> bool:
-        pin = self._forgotten.get(name_key(record.name))
-        return pin is not None and pin.id == record.id
+    def forgotten(self, name: str) -> Forgotten | None:
+        return self._forgotten.get(name_key(name))
 
     def save(self) -> None:
         met = sorted((entry for entry in self.book if entry.met), key=lambda entry: entry.failures)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import trio
+
 from overlay_agent.base.errors import PeerUnreachableError
 from overlay_agent.base.host import Host, Timer
 from overlay_agent.base.signals import Coalescer
@@ -10,7 +12,7 @@ from overlay_agent.link.requests import Requests
 from overlay_agent.link.table import PeerTable
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.own_record import OwnRecord
-from peers.record import Record
+from peers.record import Record, name_key
 from peers.record_store import keys_of
 from peers.refusal import RefusalCode
 from peers.wire.general import Ok, RecordChanged, Refused
@@ -24,6 +26,8 @@ RETELL_S = 10.0
 SETTLE_S = 0.25
 # Time for the routing tables to mend after many supernodes were lost.
 MENDING_S = 4.0
+# How long a stop waits to hear that its last record is stored. Without it, peers find out by asking.
+FAREWELL_S = 1.0
 _FULL = (
     "The supernode that should keep this node's record has no room, so others cannot look this node up. "
     "The overlay needs more supernodes."
@@ -74,6 +78,14 @@ class Publisher:
     def announce(self) -> None:
         self._tell_peers()
         self._publish()
+
+    async def give_up_name(self) -> None:
+        """A node that keeps no state says that it has ended, so that its next run need not be waited for."""
+        if self._own.record.transient and self.published:
+            self._own.end()
+            record = self._own.record
+            with trio.move_on_after(FAREWELL_S):
+                await self._router.ask(Publish(name_key(record.name), record.signed), Ok)
 
     def _tell_peers(self) -> None:
         for peer in self._peers:

@@ -29,7 +29,7 @@ class Successors:
         def on_found(found: Found | None) -> None:
             self._claimants.pop(peer_id, None)
             for record in records_in(found):
-                if record.id != peer_id:
+                if record.id != peer_id and not record.ended:
                     put_newest(self._claimants, peer_id, record.id, MAX_SILENT)
 
         now = self._clock.now()

@@ -25,7 +25,7 @@ async def unblock(call: Call, peer: str) -> None:
 
 async def forget(call: Call, name: str) -> None:
     pinned = await peer_access.forget(call.node, name)
-    await call.reply({"name": name.strip(), "id": pinned.hex()})
+    await call.reply({"name": name.strip(), "id": pinned.hex() if pinned else None})
 
 
 async def change_secret(call: Call, grace_s: float, ticket: str | None = None) -> None:

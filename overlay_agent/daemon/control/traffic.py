@@ -68,6 +68,7 @@ async def recv(call: Call, count: int | None = None, timeout: float | None = Non
             try:
                 message = await messaging.first()
                 timer.deadline = math.inf
+                await call.node.overlay.directory.settle(message.sender_name)
                 await call.reply(views.waiting_message(call.node, message))
                 await call.receive()
                 with trio.CancelScope(shield=True):

@@ -1,11 +1,18 @@
 """What the commands can do, through the API."""
 
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import trio
 
 from overlay_agent import InputError, OverlayError, PeerNotFoundError, open_node
 from overlay_agent.daemon.config import Config, with_mapping
 from sims import open_network
+from sims.loopback import TIMEOUT_S, loopback_overlay
 
 HERE = "127.0.0.1:0"
 RANDOM = "symmetric-f:random"
@@ -89,3 +96,22 @@ async def test_an_empty_argument_does_not_pass_for_a_missing_one(given):
         async with open_node(**{"role": "client", "listen": HERE, **given}):
             pass
     assert "founds an overlay" not in str(raised.value)
+
+
+def test_the_manuals_first_program_can_be_run_again_and_again(tmp_path):
+    manual = (Path(__file__).parents[3] / "docs/api.md").read_text()
+    program = re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1]
+    assert program.count("join=") == 1
+    line = [sys.executable, "-c", program.replace("join=", f"listen={HERE!r}, join=")]
+    with loopback_overlay(tmp_path) as overlay:
+        bob = overlay.add("bob")
+        ticket = bob.ask("ticket")
+        for is_killed in (False, True, False):
+            with subprocess.Popen([*line, ticket], stdout=subprocess.PIPE, text=True) as alice:
+                try:
+                    assert json.loads(bob.cli("recv", "--count", 1, "--json").stdout)["from"] == "alice"
+                    if not is_killed:
+                        assert bob.cli("send", "alice", "welcome").stderr == ""
+                        assert alice.communicate(timeout=TIMEOUT_S)[0] == "bob b'welcome'\n"
+                finally:
+                    alice.kill()
