@@ -178,7 +178,9 @@ class Invitations:
             each for tag, each in self._offers.items() if len(typed) >= 4 and tag.hex().startswith(typed)
         ]
         if len(matches) != 1:
-            found = "Several of this node's open invitations have" if matches else "No open invitation here has"
+            found = (
+                "Several of this node's open invitations have" if matches else "No open invitation here has"
+            )
             raise PeerNotFoundError(
                 f"{found} the id {which[: 2 * TAG_BYTES]!r}. 'overlay-agent invitations' lists them, on the "
                 "admin that made them."

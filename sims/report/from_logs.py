@@ -39,14 +39,14 @@ _FAULTS: dict[str, str] = {
 
 def facts_from_logs(log: LogReader) -> RunFacts:
     writers = [History(log, node) for node in log.nodes(MOST_NODES)]
-    periods = [period for file in log.files if (period := file.period())]
-    if not writers:
+    if not writers or not (period := log.period()):
         raise InputError("The logs hold no decision yet.")
-    start, end = min(first for first, _ in periods), max(last for _, last in periods)
+    start, end = period
     nodes = {each.node.id: _writer(each) for each in writers}
     about_peers = list(log.rows(Query(kinds=(Kind.PATH, Kind.PLAN, Kind.HOME))))
     homes = {home for node in nodes.values() for home in node.homes}
-    nats = {row.peer_id: row.evidence.get("peer_nat") for row in about_peers if row.kind == Kind.PLAN}
+    plans = {row.peer_id: row for row in about_peers if row.kind == Kind.PLAN}
+    nats = {peer: row.evidence.get("peer_nat") for peer, row in plans.items()}
     for row in reversed(about_peers):
         if row.peer_id and row.peer_id not in nodes and len(nodes) < MOST_NODES:
             nat = str((nats.get(row.peer_id) or {}).get("type", UNKNOWN))

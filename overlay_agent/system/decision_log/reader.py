@@ -51,13 +51,16 @@ class LogReader:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def timeframe(self) -> Timeframe:
+    def period(self) -> tuple[float, float] | None:
+        """The earliest and the latest time of any row."""
         periods = [period for file in self.files if (period := file.period())]
-        now = time.time()
-        start = min((earliest for earliest, _ in periods), default=now)
-        if periods and all(file.simulated for file in self.files):
-            return Timeframe(start, max(latest for _, latest in periods), simulated=True)
-        return Timeframe(start, now, simulated=False)
+        return (min(first for first, _ in periods), max(last for _, last in periods)) if periods else None
+
+    def timeframe(self) -> Timeframe:
+        period, now = self.period(), time.time()
+        if period and all(file.simulated for file in self.files):
+            return Timeframe(*period, simulated=True)
+        return Timeframe(period[0] if period else now, now, simulated=False)
 
     def rows(self, query: Query) -> Iterator[Row]:
         return _merge(
