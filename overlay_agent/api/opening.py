@@ -53,8 +53,10 @@ async def open_node(
     """Runs a node for the length of the block, which starts once other members can reach it.
 
     Each argument is spelt like the flag of `overlay-agent run`, and goes over the file `config`. With no
-    `join` and no earlier state, the node founds an overlay. With no `state`, it has a new key and keeps
-    nothing. Raises InputError, OverlayError if it cannot listen, or PeerUnreachableError if it cannot join.
+    `join` and no earlier state, the node founds an overlay. With no `state`, it has a new key, keeps
+    nothing, and holds its name only while it runs.
+
+    Raises InputError, OverlayError if it cannot listen, or PeerUnreachableError if it cannot join.
     `role_policy` may also be the function itself. `settings` has any keys of a config file, nested or
     dotted, and goes between the file and the other arguments.
     """

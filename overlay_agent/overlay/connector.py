@@ -145,7 +145,16 @@ class Connector:
 
     async def answers(self, peer_id: NodeId, record: Record | None) -> bool:
         """Whether one try for a new session succeeds. An old session may have outlived its peer."""
-        return await awaited(partial(self._reach, peer_id, record)) is not None
+
+        def start(done: Done) -> None:
+            # The overlay has no way from a supernode to its own client, but for their link.
+            peer = self._peers.get(peer_id)
+            if peer and peer.path:
+                done = first_success(2, done)
+                self.rekey(peer, done)
+            self._reach(peer_id, record, done)
+
+        return await awaited(start) is not None
 
     def reconnect(self, peer_id: NodeId) -> None:
         """Tries for a new session in the background, unless a try is under way."""
@@ -255,14 +264,12 @@ class Connector:
         for peer in self._peers:
             self.rekey(peer)
 
-    def rekey(self, peer: Peer) -> None:
+    def rekey(self, peer: Peer, done: Done = lambda peer: None) -> None:
         if path := peer.path:
             send = partial(path.carrier.send, to=path.remote)
-            self._handshakes.begin(
-                peer.record, (path.carrier, path.remote), send, REKEY_TIMEOUT_S, lambda peer: None
-            )
+            self._handshakes.begin(peer.record, (path.carrier, path.remote), send, REKEY_TIMEOUT_S, done)
         else:
-            self._across(peer.record, lambda peer: None)
+            self._across(peer.record, done)
 
     def _consider_shortcut(self, peer: Peer) -> None:
         relayed = peer.relayed_bytes - self._considered_at.get(peer, 0)

@@ -152,7 +152,8 @@ class PeerCache:
         if pin or record.transient or key in self._guarded:
             put_newest(self._holders, key, Pin(record.name, record.id, transient=True), MAX_NAMES)
             # A list that has yet to be tied must still pass the dead keys over.
-            if key not in self._guarded and self._forgotten.pop(key, None):
+            if key in self._forgotten and key not in self._guarded:
+                del self._forgotten[key]
                 self.save_soon()
         else:
             self.pin(record)

@@ -15,6 +15,17 @@ from tests.overlay_agent.overlay.small import add_member, seconds_to_deliver
 from tests.overlay_agent.overlay.test_names_and_records import record_of
 
 
+@pytest.fixture(params=["a client", "the hub"])
+def add_bob(request):
+    """Founds the overlay, and gives the node that looks names up."""
+
+    async def add(overlay):
+        hub = await add_hub(overlay)
+        return hub if request.param == "the hub" else await add_member(overlay, "bob")
+
+    return add
+
+
 async def come_back(overlay, member, *, killed=False):
     """With a new key."""
     await (member.kill() if killed else member.stop())
@@ -34,10 +45,9 @@ async def add_program(overlay, name):
 
 @pytest.mark.parametrize("speaks_first", [True, False])
 @pytest.mark.parametrize(("killed", "within_s"), [(False, 1), (True, 5)])
-async def test_each_run_of_a_program_has_the_name(autojump_clock, killed, within_s, speaks_first):
+async def test_each_run_of_a_program_has_the_name(autojump_clock, add_bob, killed, within_s, speaks_first):
     async with open_overlay() as overlay:
-        await add_hub(overlay)
-        bob, alice = await add_member(overlay, "bob"), await add_program(overlay, "alice")
+        bob, alice = await add_bob(overlay), await add_program(overlay, "alice")
         for _ in range(2 * MAX_MATCHES):
             if speaks_first:
                 await alice.send(bob, b"hello")
@@ -48,10 +58,9 @@ async def test_each_run_of_a_program_has_the_name(autojump_clock, killed, within
         assert await seconds_to_deliver(overlay, await add_member(overlay, "newcomer"), alice) < within_s
 
 
-async def test_a_program_that_has_stopped_is_missed_at_once(autojump_clock):
+async def test_a_program_that_has_stopped_is_missed_at_once(autojump_clock, add_bob):
     async with open_overlay() as overlay:
-        await add_hub(overlay)
-        bob, alice = await add_member(overlay, "bob"), await add_program(overlay, "alice")
+        bob, alice = await add_bob(overlay), await add_program(overlay, "alice")
         await seconds_to_deliver(overlay, bob, alice)
         await alice.stop()
         await trio.sleep(1)
@@ -60,10 +69,9 @@ async def test_a_program_that_has_stopped_is_missed_at_once(autojump_clock):
 
 
 @pytest.mark.parametrize("add_rival", [add_member, add_program])
-async def test_a_running_program_keeps_its_name(autojump_clock, add_rival):
+async def test_a_running_program_keeps_its_name(autojump_clock, add_bob, add_rival):
     async with open_overlay() as overlay:
-        await add_hub(overlay)
-        bob, alice = await add_member(overlay, "bob"), await add_program(overlay, "alice")
+        bob, alice = await add_bob(overlay), await add_program(overlay, "alice")
         await alice.send(bob, b"hello")
         # The simulator draws a key from the name, so each rival spells it differently.
         for idle_s, name in ((0, "Alice"), (3600, "aLice"), (0, "alIce"), (0, "aliCe"), (0, "alicE")):
@@ -72,10 +80,9 @@ async def test_a_running_program_keeps_its_name(autojump_clock, add_rival):
             assert await seconds_to_deliver(overlay, bob, alice) < 1
 
 
-async def test_a_name_does_not_pass_to_one_of_two_that_answer(autojump_clock):
+async def test_a_name_does_not_pass_to_one_of_two_that_answer(autojump_clock, add_bob):
     async with open_overlay() as overlay:
-        await add_hub(overlay)
-        bob, alice = await add_member(overlay, "bob"), await add_program(overlay, "alice")
+        bob, alice = await add_bob(overlay), await add_program(overlay, "alice")
         await alice.send(bob, b"hello")
         await come_back(overlay, alice)
         await add_program(overlay, "Alice")
@@ -83,20 +90,18 @@ async def test_a_name_does_not_pass_to_one_of_two_that_answer(autojump_clock):
             await bob.node.find_peer("alice")
 
 
-async def test_a_name_that_a_node_with_state_has_never_passes_by_itself(autojump_clock):
+async def test_a_name_that_a_node_with_state_has_never_passes_by_itself(autojump_clock, add_bob):
     async with open_overlay() as overlay:
-        await add_hub(overlay)
-        bob, alice = await add_member(overlay, "bob"), await add_member(overlay, "alice")
+        bob, alice = await add_bob(overlay), await add_member(overlay, "alice")
         await alice.send(bob, b"hello")
         await alice.stop()
         await (await add_program(overlay, "alice")).send(bob, b"it is me")
         assert await bob.node.overlay.directory.resolve("alice") == alice.id
 
 
-async def test_a_list_never_follows_the_name_to_a_new_key(autojump_clock):
+async def test_a_list_never_follows_the_name_to_a_new_key(autojump_clock, add_bob):
     async with open_overlay() as overlay:
-        await add_hub(overlay)
-        bob, alice = await add_member(overlay, "bob"), await add_program(overlay, "alice")
+        bob, alice = await add_bob(overlay), await add_program(overlay, "alice")
         bob.node.overlay.directory.guard(["alice"])
         listed = await bob.node.overlay.directory.tie("alice")
         for restarts in (False, True):
@@ -112,10 +117,9 @@ async def test_a_list_never_follows_the_name_to_a_new_key(autojump_clock):
         assert await bob.node.overlay.directory.tie("alice") == alice.id
 
 
-async def test_a_list_is_tied_neither_to_a_dead_program_nor_by_a_block(autojump_clock):
+async def test_a_list_is_tied_neither_to_a_dead_program_nor_by_a_block(autojump_clock, add_bob):
     async with open_overlay() as overlay:
-        await add_hub(overlay)
-        bob, alice = await add_member(overlay, "bob"), await add_program(overlay, "alice")
+        bob, alice = await add_bob(overlay), await add_program(overlay, "alice")
         directory = bob.node.overlay.directory
         directory.guard(["alice", "carol"])
         await alice.kill()
@@ -129,17 +133,18 @@ async def test_a_list_is_tied_neither_to_a_dead_program_nor_by_a_block(autojump_
 
 @pytest.mark.parametrize("returns", [3, 2 * MAX_MATCHES])
 @pytest.mark.parametrize("knew_it", [True, False])
-async def test_one_forget_finds_a_container_however_often_it_came_back(autojump_clock, returns, knew_it):
+async def test_one_forget_finds_a_container_however_often_it_came_back(
+    autojump_clock, add_bob, returns, knew_it
+):
     async with open_overlay() as overlay:
-        await add_hub(overlay)
-        bob, box = await add_member(overlay, "bob"), await add_member(overlay, "box")
+        bob, box = await add_bob(overlay), await add_member(overlay, "box")
         first = box.id
         if knew_it:
             await seconds_to_deliver(overlay, bob, box)
         for _ in range(returns):
             await come_back(overlay, box, killed=True)
         with pytest.raises(OverlayError, match="overlay-agent forget box"):
-            await bob.node.messaging.send("box", b"hello", 10)
+            await bob.node.messaging.send("box", b"hello")
         assert await peer_access.forget(bob.node, "box") == (first if knew_it else None)
         await bob.stop()
         await bob.start()
