@@ -20,6 +20,7 @@ def command(logs: tuple[Path, ...], out: Path, anonymous: bool, state: Path, as_
     A LOG is a decisions.db, or the folder that holds it. Without one, it is this node's.
     """
     from overlay_agent.cli.log_output import open_logs
+    from overlay_agent.system.private_files import touch_private
     from sims.report.anonymous.log import AnonymousLog
     from sims.report.from_logs import facts_from_logs, troubles_in_logs
     from sims.report.page import write_page_of
@@ -29,6 +30,9 @@ def command(logs: tuple[Path, ...], out: Path, anonymous: bool, state: Path, as_
     with open_logs(state, logs) as real:
         log = AnonymousLog(real) if anonymous else real
         run = facts_from_logs(log)
+        if not anonymous:
+            # It says what the logs say, and only their owner may read those.
+            touch_private(out)
         write_page_of(out, run, log, troubles_in_logs(run, log))
     if as_json:
         print_json({"out": str(out), "nodes": sum(node.has_log for node in run.nodes)})

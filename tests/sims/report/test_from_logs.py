@@ -127,7 +127,7 @@ def test_names_in_lists_and_forwards_stay_out_of_the_page(tmp_path):
     with loopback_overlay(tmp_path) as overlay:
         flags = ("--expose", "okapi=127.0.0.1:9@zebra,gnu-2", "--forward", "0=giraffe:kudu")
         hub = overlay.add("wombat", *flags)
-        hub.wait_joined()
+        overlay.add("giraffe", "--join", hub.ask("ticket"), "--role", "client").wait_joined()
         (forward,) = [
             each
             for each in map(json.loads, hub.cli("services", "--json").stdout.splitlines())
@@ -135,13 +135,13 @@ def test_names_in_lists_and_forwards_stay_out_of_the_page(tmp_path):
         ]
         with socket.create_connection(("127.0.0.1", int(forward["address"].rpartition(":")[2]))):
             wait_until(
-                lambda: "zebra" in (said := hub.cli("log").stdout) and "giraffe" in said, TIMEOUT_S, "rows"
+                lambda: "zebra" in (said := hub.cli("log").stdout) and "kudu" in said, TIMEOUT_S, "rows"
             )
         for flags, shown in (((), True), (("--anonymous",), False)):
             assert hub.cli("report", "--out", tmp_path / "page.html", *flags).returncode == 0
             text = all_text(tmp_path / "page.html")
-            assert [name in text for name in ("wombat", "zebra", "giraffe")] == [shown] * 3
-        assert not re.search("okapi|kudu|gnu-2", text)
+            assert [name in text for name in ("wombat", "zebra", "giraffe", "kudu")] == [shown] * 4
+        assert not re.search("okapi|gnu-2", text)
 
 
 def test_a_released_log_makes_a_page_which_never_replaces_a_log(tmp_path):
@@ -149,5 +149,8 @@ def test_a_released_log_makes_a_page_which_never_replaces_a_log(tmp_path):
     log.write_bytes((SAMPLES / "decisions-v1.db").read_bytes())
     report(log, "--out", tmp_path / "page.html")
     assert "supernode" in all_text(tmp_path / "page.html")
+    assert (tmp_path / "page.html").stat().st_mode & 0o077 == 0
+    report(log, "--out", tmp_path / "hidden.html", "--anonymous")
+    assert "supernode" in all_text(tmp_path / "hidden.html")
     with pytest.raises(InputError, match="is no page"):
         report(log, "--out", log)
