@@ -77,6 +77,12 @@ class ConfigSource:
     def with_text(self, text: str, name: str) -> "ConfigSource":
         return evolve(self, file=Path(name), text=text)
 
+    @property
+    def is_a_copy(self) -> bool:
+        """Reading it again would not show what the operator has changed. systemd copies a credential once."""
+        credentials = os.environ.get("CREDENTIALS_DIRECTORY")
+        return self.text is not None or bool(credentials and self.file.is_relative_to(credentials))
+
     def read_file(self) -> Config:
         if self.text is not None:
             return _config_of(parse_toml(self.text, str(self.file)), self.file.parent)

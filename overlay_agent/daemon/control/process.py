@@ -48,6 +48,12 @@ class NodeProcess:
         """`text` is that of the file `name`, which the node itself may not read. It stays the source."""
         if text is not None and not call.is_owner:
             raise OverlayError("Only root and the node's own user may give it another config file.")
+        if text is None and self._source.is_a_copy:
+            # To report success would tell an operator who has taken a service out that it is closed.
+            raise OverlayError(
+                "This node has only a copy of its config file, so it cannot see your changes. "
+                "Use 'systemctl reload overlay-agent' for the service, or else 'reload --config FILE'."
+            )
         # Shielded: a command that hangs up must not leave half of a change.
         async with self._reloading:
             with trio.CancelScope(shield=True):

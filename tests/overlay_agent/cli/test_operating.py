@@ -81,6 +81,21 @@ def test_reload_applies_what_it_can_keeps_connections_and_refuses_a_wrong_file(t
         assert hub.ask("reload") == {"applied": [], "needs_restart": ["tcp_ports"], "overridden": ["name"]}
 
 
+def test_a_node_that_has_only_a_copy_of_its_config_refuses_a_plain_reload(tmp_path):
+    file = tmp_path / "config.toml"
+    file.write_text("overlay.max_clients = 7")
+    with loopback_overlay(tmp_path) as overlay:
+        service = overlay.add("service", "--config", file, env={"CREDENTIALS_DIRECTORY": str(tmp_path)})
+        handed = overlay.add("handed")
+        for node in (service, handed):
+            node.wait_joined()
+        assert handed.cli("reload", "--config", file).returncode == 0
+        for node in (service, handed):
+            done = node.cli("reload")
+            assert (done.returncode, "only a copy" in done.stderr) == (1, True)
+            assert node.cli("reload", "--config", file).returncode == 0
+
+
 def test_a_suspended_node_is_given_up_on_and_stop_returns_when_the_folder_is_free(tmp_path):
     with loopback_overlay(tmp_path) as overlay:
         node = overlay.add("alone")
