@@ -85,8 +85,9 @@ class Management:
         is_only_supernode = await self._is_only_supernode(member.id)
         if is_only_supernode and owner is None:
             raise RefusedError(
-                f"{member.name} is the only supernode, so the other members would lose each other, and might "
-                "not hear of the removal. Start another supernode first, or give --owner-key.",
+                f"{member.name} is the only supernode, as far as this node can tell. Without it the members "
+                "would lose each other, and might not hear of the removal. Start another supernode first, or "
+                "give --owner-key.",
                 RefusalCode.NOT_ALLOWED,
             )
         return RemovalPlan(

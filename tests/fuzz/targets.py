@@ -10,6 +10,7 @@ from contextlib import suppress
 from random import Random
 
 import attrs
+import msgpack
 from attrs import frozen
 
 from overlay_agent.system.user_files import decode_text, parse_toml
@@ -28,8 +29,23 @@ from peers.tcp_framing import LENGTH_BYTES, MAX_PACKET_BYTES, Deframer, frame
 from peers.ticket import HostName, Invitation, Secret, Seed, Ticket
 from peers.trust.application import Application
 from peers.trust.denial import Denial
+from peers.trust.first_format import open_statement, prefixed
 from peers.trust.ledger import Ledger
-from peers.trust.statements import SIGNATURE_BYTES, Certificate, InvitationTerms, Removal, open_signed, sign
+from peers.trust.owner_key import OwnerKey
+from peers.trust.statements import (
+    SIGNATURE_BYTES,
+    Certificate,
+    Dismissal,
+    HandOver,
+    Heir,
+    Inheritance,
+    Offer,
+    Removal,
+    Retirement,
+    Term,
+    TermsEnded,
+    sign,
+)
 from peers.wire import codec
 from planner.address import Address
 from planner.errors import InputError
@@ -216,38 +232,61 @@ def address(data):
     survives(str(parse_address(text_of(data), 9)), str, lambda text: str(parse_address(text)))
 
 
-SIGNER = {"overlay": SECRET.overlay, "time": 1}
-ADMIN = sign(ALICE, Certificate(**SIGNER, founder=ALICE.key, key=BOB.key, name="bob", admin=True))
+BY_OWNER = {"overlay": SECRET.overlay, "signer": ALICE.key, "by_owner": True}
+BY_ADMIN = {"overlay": SECRET.overlay, "signer": BOB.key}
+ADMIN = sign(ALICE, Certificate(**BY_OWNER, key=BOB.key, name="bob", admin=True))
+OFFER = sign(BOB, Offer(**BY_ADMIN, key=ALICE.key, time=1, expires=9, name="zoë", groups=("ops",)))
 STATEMENTS = (
-    sign(BOB, Certificate(**SIGNER, authority=ADMIN.raw, key=ALICE.key, name="alice", expires=9)),
-    sign(BOB, Removal(**SIGNER, authority=ADMIN.raw, member=ALICE.id, keeps=(ADMIN.digest,))),
-    sign(BOB, InvitationTerms(**SIGNER, authority=ADMIN.raw, key=ALICE.key, expires=9, name="zoë")),
+    ADMIN,
+    OFFER,
+    sign(BOB, Certificate(**BY_ADMIN, key=ALICE.key, name="alice", expires=9, replaces=(ADMIN.digest,))),
+    sign(BOB, Removal(**BY_ADMIN, member=ALICE.id, lapses=Term(BOB.key, 0, 9))),
+    sign(BOB, TermsEnded(**BY_ADMIN, marks=((1, 9),))),
+    sign(ALICE, Dismissal(**BY_OWNER, member=BOB.id)),
+    sign(ALICE, HandOver(**BY_OWNER, to=BOB.key)),
+    sign(ALICE, Retirement(**BY_OWNER)),
+    sign(ALICE, Inheritance(**BY_OWNER, owner=ALICE.key, admins=(Heir(BOB.key, "bob"),))),
 )
 
 
-@target((), *(each.raw[SIGNATURE_BYTES:] for each in STATEMENTS))
+@target((), *(each.raw[:1] + each.raw[3 + SIGNATURE_BYTES :] for each in STATEMENTS))
 def statement(data):
-    # An admin can sign anything.
-    for kind in (Certificate, Removal, InvitationTerms):
+    # The owner key and an admin can sign anything.
+    for signer in (ALICE, BOB):
+        signature = signer.sign(b"overlay-agent statement 2", data)
         with suppress(codec.MalformedError):
-            signed = open_signed(kind, BOB.sign(kind.CONTEXT, data) + data)
-            assert signed.signer == BOB.id
+            signed = open_statement(data[:1] + signature + (len(data[1:]) & 0xFFFF).to_bytes(2) + data[1:])
+            assert signed.body.signer == signer.key
             ledger = Ledger(SECRET.overlay, ALICE.key)
-            if kind is not InvitationTerms:
-                (ledger.add_removals if kind is Removal else ledger.add_certificates)([signed])
+            ledger.add([ADMIN, STATEMENTS[2], signed])
             assert ledger.denial(ALICE.id, "alice", 0) in (None, *Denial)
+            assert signed.owner or BOB.id in ledger.charter.admins
 
 
-@target(
-    codec.MalformedError, Application.sign(STATEMENTS[2].raw, bytes(32), BOB.key, "zoë").raw[SIGNATURE_BYTES:]
+_OLD = msgpack.packb(
+    {"overlay": SECRET.overlay, "time": 1, "founder": BOB.key, "key": ALICE.key, "name": "a"}
 )
+
+
+@target(codec.MalformedError, _OLD)
+def first_format_statement(data):
+    signed = open_statement(prefixed(BOB.sign(b"overlay-agent certificate 1", data) + data))
+    assert not (signed.body.admin or signed.owner)
+
+
+@target(codec.MalformedError, Application.sign(OFFER.raw, bytes(32), BOB.key, "zoë").raw)
 def application(data):
-    assert Application.open(ALICE.sign(b"overlay-agent application 1", data) + data).name == "zoë"
+    assert Application.open(data).name == "zoë"
 
 
-@target(InputError, codec.pack(attrs.evolve(TICKET, invitation=Invitation(STATEMENTS[2].raw, bytes(32)))))
+@target(InputError, OwnerKey(bytes(32)).encode().encode())
+def owner_key(data):
+    survives(OwnerKey.parse(text_of(data), "f"), OwnerKey.encode, lambda text: OwnerKey.parse(text, "f"))
+
+
+@target(InputError, codec.pack(attrs.evolve(TICKET, invitation=Invitation(OFFER.raw, bytes(32), BOB.key))))
 def invitation(data):
-    text = "oa2" + base64.b32encode(data + hashlib.sha256(data).digest()[:4]).decode().rstrip("=")
+    text = "oa3" + base64.b32encode(data + hashlib.sha256(data).digest()[:4]).decode().rstrip("=")
     survives(Ticket.parse(text), Ticket.encode, Ticket.parse)
 
 

@@ -42,7 +42,7 @@ def plain(kind, rng, wrong_share=0.0):
     if origin in (types.UnionType, typing.Union):
         return plain(rng.choice(arguments), rng, wrong_share)
     if origin is tuple:
-        kinds = arguments[:1] * rng.randrange(3) if arguments[-1] is Ellipsis else arguments
+        kinds = arguments[:1] * rng.randrange(4) if arguments[-1] is Ellipsis else arguments
         return [plain(each, rng, wrong_share) for each in kinds]
     if origin is not None:
         return {plain(arguments[0], rng): plain(arguments[1], rng, wrong_share)}

@@ -8,7 +8,6 @@ import trio
 from overlay_agent.base.decisions import Kind
 from peers.identity import Identity
 from peers.packets import DIAL_BACK
-from peers.ticket import Ticket
 from peers.wire.overlay import SeenMember
 from planner.address import Address
 from planner.role import RoleSetting
@@ -21,7 +20,7 @@ from tests.overlay_agent.roles.test_roles import lose_dial_backs, roles_of, say_
 async def join(overlay, name, place=None, **settings):
     hub = overlay.members[0]
     if hub.settings.closed:
-        settings["join"] = Ticket.parse(hub.node.trust.invite().encode())
+        settings["join"] = await hub.node.trust.invite()
     return await overlay.add(name, place, **settings)
 
 
@@ -73,7 +72,7 @@ async def test_a_handshake_is_no_vote_from_a_member_that_has_none(autojump_clock
     async with open_overlay() as overlay:
         guests = []
         monkeypatch.setattr(
-            "overlay_agent.overlay.trust.credentials.Credentials.may_vote",
+            "overlay_agent.trust.credentials.Credentials.may_vote",
             lambda self, member, certificate: member not in guests,
         )
         *_, victim = await settle(overlay, 3, clients=2)

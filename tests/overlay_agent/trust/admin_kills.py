@@ -70,6 +70,9 @@ def kill_an_admin(folder, kills, seed=1):
     with loopback_overlay(folder) as overlay:
         admin = overlay.add("admin", "--closed")
         admin.wait_joined()
+        # After each start the admin first hears from the others what it may have missed.
+        other = admin.cli("invite").stdout.strip()
+        overlay.add("other", "--join", other, "--role=supernode").wait_joined()
         for number in range(kills):
             trio.run(_round, admin, number, rng, counts)
     return dict(counts)

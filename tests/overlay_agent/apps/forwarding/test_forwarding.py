@@ -3,8 +3,8 @@ from functools import partial
 
 import pytest
 import trio
-from overlay_agent.apps.forwarding.guests import Guests
 
+from overlay_agent.apps.allow_lists import AllowLists
 from overlay_agent.apps.forwarding import udp_forwarder
 from overlay_agent.apps.forwarding.exposer import Exposer
 from overlay_agent.apps.forwarding.forwards import Forwards
@@ -34,6 +34,11 @@ class World:
         self.pinned = {"alice": alice.who}
         self.errors = []
 
+    is_closed = False
+
+    def standing(self, member):
+        return None
+
     def guard(self, names):
         pass
 
@@ -45,8 +50,8 @@ class World:
 
     async def expose(self, *texts):
         bob, start = self.bob, self.nursery.start_soon
-        guests = Guests(self, bob.host.clock, bob.recorder, start)
-        exposer = Exposer(bob.streams, bob.carried, guests, bob.host, bob.recorder, partial(start, contained))
+        lists = AllowLists(self, self, bob.host.clock, bob.recorder, start)
+        exposer = Exposer(bob.streams, bob.carried, lists, bob.host, bob.recorder, partial(start, contained))
         exposer.expose(parse_exposures(texts))
 
     async def forward(self, name="web", udp=False, listen="0"):

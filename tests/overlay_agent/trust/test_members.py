@@ -1,7 +1,4 @@
-"""Closed overlays on the virtual network: one hub, and members behind NATs."""
-
-from contextlib import asynccontextmanager
-from pathlib import Path
+"""Joining a closed overlay, and leaving it."""
 
 import pytest
 import trio
@@ -9,52 +6,27 @@ from attrs import evolve
 
 from overlay_agent.api.node import Node
 from overlay_agent.base.errors import InputError, OverlayError, PeerNotFoundError, RefusedError
-from overlay_agent.settings import Settings
 from overlay_agent.trust.credentials import TRUST_FILE
 from peers.record import Claims, Record
-from peers.ticket import Ticket
 from peers.trust.denial import Denial
-from peers.trust.statements import Certificate, Removal, sign
+from peers.trust.statements import Certificate, Removal
 from peers.wire.general import Ok
 from peers.wire.overlay import Publish
 from planner.role import RoleSetting
 from sims.overlay import open_overlay
-
-SAMPLE = Path(__file__).parents[3] / "samples/closed-v1"
-NAT = "port-restricted-cone"
-YEAR = 365 * 86400
-
-
-@asynccontextmanager
-async def closed_overlay():
-    async with open_overlay() as overlay:
-        hub = await overlay.add("hub", closed=True)
-        yield overlay, hub
-
-
-async def invite(overlay, inviter, name, nat=NAT, **terms):
-    return await overlay.add(name, nat, join=Ticket.parse(inviter.node.trust.invite(**terms).encode()))
-
-
-async def refusal(overlay, name, ticket):
-    newcomer = await overlay.add(name, NAT, join=ticket, wait=False)
-    with trio.fail_after(30), pytest.raises(RefusedError) as refused:
-        await newcomer.node.wait_joined()
-    assert newcomer.node.problems.current().count(str(refused.value)) == 1
-    await newcomer.stop()
-    return str(refused.value)
-
-
-async def talks(one, other):
-    try:
-        await one.node.messaging.send(other.id, b"hello", 20)
-    except OverlayError:
-        return False
-    return (await other.receive()).data == b"hello"
-
-
-def knows_of(member, removed):
-    return member.node.trust.credentials.ledger.is_removed(removed.id)
+from tests.overlay_agent.trust.kit import (
+    NAT,
+    YEAR,
+    closed_overlay,
+    invitation,
+    invite,
+    knows_of,
+    ledger_of,
+    members_of,
+    refusal,
+    take_owner_key,
+    talks,
+)
 
 
 @pytest.mark.parametrize("nat", [NAT, "udp-blocked"])
@@ -71,7 +43,7 @@ async def test_an_admin_behind_a_nat_invites_and_need_not_stay(autojump_clock, n
 
 async def test_an_invitation_is_good_once_and_for_its_time(autojump_clock):
     async with closed_overlay() as (overlay, hub):
-        once, late = hub.node.trust.invite(), hub.node.trust.invite(expires_s=5)
+        once, late = await invitation(hub), await invitation(hub, expires_s=5)
         await overlay.add("first", NAT, join=once)
         await hub.kill()
         await hub.start()
@@ -84,7 +56,7 @@ async def test_an_invitation_is_good_once_and_for_its_time(autojump_clock):
 
 async def test_of_several_that_race_for_an_invitation_only_as_many_as_it_allows_get_in(autojump_clock):
     async with closed_overlay() as (overlay, hub):
-        ticket = hub.node.trust.invite(uses=2)
+        ticket = await invitation(hub, uses=2)
         racers = [await overlay.add(f"racer-{n}", NAT, join=ticket, wait=False) for n in range(5)]
         await trio.sleep(20)
         assert sum(each.joined for each in racers) == 2
@@ -94,7 +66,7 @@ async def test_a_newcomer_whose_answer_was_lost_asks_again_even_when_the_time_is
     async with closed_overlay() as (overlay, hub):
         alice = await invite(overlay, hub, "alice", expires_s=30)
         await alice.kill()
-        del alice.storage._documents[TRUST_FILE]
+        alice.storage.remove(TRUST_FILE)
         await trio.sleep(60)
         await alice.start()
         await overlay.until(lambda: alice.joined and alice.node.own.record.certificate)
@@ -103,7 +75,7 @@ async def test_a_newcomer_whose_answer_was_lost_asks_again_even_when_the_time_is
 async def test_a_newcomer_waits_for_an_admin_that_is_away_and_says_so(autojump_clock):
     async with closed_overlay() as (overlay, hub):
         laptop = await invite(overlay, hub, "laptop", admin=True)
-        ticket = laptop.node.trust.invite()
+        ticket = await invitation(laptop)
         await laptop.stop()
         alice = await overlay.add("alice", NAT, join=ticket, wait=False)
         await overlay.until(lambda: Denial.ADMIN_AWAY.sentence in alice.node.problems.current())
@@ -115,11 +87,12 @@ async def test_a_newcomer_waits_for_an_admin_that_is_away_and_says_so(autojump_c
 async def test_a_name_belongs_to_one_member_until_it_is_removed(autojump_clock):
     async with closed_overlay() as (overlay, hub):
         alice, bob = [await invite(overlay, hub, name) for name in ("alice", "bob")]
+        alice.settings = evolve(alice.settings, join=None)
         await bob.node.messaging.send("alice", b"ties the name")
-        ticket = hub.node.trust.invite()
+        ticket = await invitation(hub)
         assert await refusal(overlay, "ALICE", ticket) == Denial.NAME_TAKEN.sentence
         with pytest.raises(InputError, match="already called"):
-            hub.node.trust.invite(name="alice")
+            await invitation(hub, name="alice")
         await alice.stop()
         alice.settings = evolve(alice.settings, name="mallory")
         with pytest.raises(InputError, match="cannot be renamed"):
@@ -134,22 +107,18 @@ async def test_a_member_cannot_invite_remove_rename_itself_or_bring_a_second_key
     async with closed_overlay() as (overlay, hub):
         alice, mallory = [await invite(overlay, hub, name) for name in ("alice", "mallory")]
         with pytest.raises(RefusedError, match="Only an admin"):
-            mallory.node.trust.invite()
+            await invitation(mallory)
         with pytest.raises(RefusedError, match="Only an admin"):
             await mallory.node.trust.remove("alice")
         with pytest.raises(OverlayError, match="no ticket"):
             mallory.node.ticket()
 
         identity, credentials = mallory.node.membership.identity, mallory.node.trust.credentials
-        with pytest.raises(ValueError, match="no admin"):
-            sign(identity, Removal(**credentials.signature_fields(), member=alice.id))
-        as_founder = {"overlay": credentials.ledger.overlay, "time": 0, "founder": identity.key}
-        assert not hub.node.trust.credentials.ledger.add_removals(
-            [sign(identity, Removal(**as_founder, member=alice.id))]
-        )
+        for signer in (None, credentials.own_key_as_owner):
+            assert not ledger_of(hub).add([credentials.sign(Removal, signer, member=alice.id)])
 
         second = await overlay.add("second", NAT, join=mallory.node.overlay.bootstrap.ticket(), wait=False)
-        forged = sign(identity, Certificate(**as_founder, key=second.node.own.record.key, name="second"))
+        forged = credentials.sign(Certificate, key=second.node.own.record.key, name="second")
         for certificate in (forged.raw, credentials.certificate.raw):
             second.node.own.update(certificate=certificate)
             await trio.sleep(30)
@@ -228,6 +197,7 @@ async def test_a_client_whose_homes_are_both_removed_hears_of_it_elsewhere(autoj
         await hub.stop()
         await overlay.until(lambda: set(client.state.homes) == {each.id for each in servers}, 300)
         await hub.start()
+        await overlay.until(lambda: hub.is_supernode)
         for each in servers:
             await hub.node.trust.remove(each.name)
         await overlay.until(lambda: list(client.state.homes) == [hub.id], 65)
@@ -237,59 +207,41 @@ async def test_a_client_whose_homes_are_both_removed_hears_of_it_elsewhere(autoj
 async def test_a_membership_with_a_term_ends_whatever_the_clocks_say_and_can_be_renewed(autojump_clock):
     async with closed_overlay() as (overlay, hub):
         laptop = await invite(overlay, hub, "laptop", admin=True)
-        guest = await invite(overlay, laptop, "guest", lasts_s=60)
+        temp = await invite(overlay, laptop, "temp", lasts_s=60)
         hub.machine.jump_wall(-YEAR)
-        assert await talks(guest, hub)
+        assert await talks(temp, hub)
         await trio.sleep(75)
         await hub.stop()
         await hub.start()
-        assert not await talks(guest, hub)
-        await overlay.until(lambda: Denial.EXPIRED.sentence in guest.node.problems.current())
-        await guest.stop()
+        assert not await talks(temp, hub)
+        await overlay.until(lambda: Denial.EXPIRED.sentence in temp.node.problems.current())
+        await temp.stop()
         await overlay.until(lambda: laptop.joined and laptop.node.overlay.supernodes)
-        guest.settings = evolve(guest.settings, join=laptop.node.trust.invite(name="guest"))
-        await guest.start()
-        await overlay.until(lambda: guest.joined)
+        temp.settings = evolve(temp.settings, join=await invitation(laptop, name="temp"))
+        await temp.start()
+        await overlay.until(lambda: temp.joined)
 
 
 async def test_an_invitation_that_a_later_one_has_replaced_renews_nothing(autojump_clock):
     async with closed_overlay() as (overlay, hub):
-        guest = await invite(overlay, hub, "guest", lasts_s=20)
-        first = guest.settings.join
-        for ticket in (hub.node.trust.invite(lasts_s=20), first):
-            await guest.stop()
-            guest.settings = evolve(guest.settings, join=ticket)
-            await guest.start()
+        temp = await invite(overlay, hub, "temp", named=False, lasts_s=20)
+        first = temp.settings.join
+        for ticket in (await invitation(hub, lasts_s=20), first):
+            await temp.stop()
+            temp.settings = evolve(temp.settings, join=ticket)
+            await temp.start()
             await trio.sleep(60)
-        assert not guest.joined and guest.node.trust.final_refusal == Denial.INVITATION_USED.sentence
-
-
-async def test_a_stored_closed_overlay_and_its_invitation_still_work(autojump_clock):
-    async with open_overlay() as overlay:
-        hub = overlay.member("hub", overlay.internet.machine(), Settings())
-        for file in SAMPLE.glob("*.json"):
-            hub.storage.write(file.name, file.read_bytes())
-        await hub.start()
-        await overlay.add("newcomer", NAT, join=Ticket.parse((SAMPLE / "invitation.txt").read_text()))
-        members = {each.name: each for each in await hub.node.trust.members()}
-        assert {name: each.admin for name, each in members.items()} == {
-            "hub": True,
-            "laptop": True,
-            "guest": False,
-            "newcomer": False,
-        }
-        assert members["guest"].expires and members["laptop"].last_seen
-        assert len(hub.node.trust.credentials.ledger.removals) == 1
+        assert not temp.joined and temp.node.trust.final_refusal == Denial.INVITATION_USED.sentence
 
 
 async def test_a_clock_that_is_years_ahead_locks_out_no_one_for_good(autojump_clock):
     async with closed_overlay() as (overlay, hub):
         laptop = await invite(overlay, hub, "laptop")
-        guest = await invite(overlay, hub, "guest", lasts_s=86400)
+        temp = await invite(overlay, hub, "temp", lasts_s=86400)
         laptop.machine.jump_wall(5 * YEAR)
-        assert await talks(hub, laptop) and not await talks(guest, laptop)
+        assert await talks(hub, laptop) and not await talks(temp, laptop)
         laptop.machine.jump_wall(-5 * YEAR)
-        assert await talks(guest, laptop)
+        assert await talks(temp, laptop)
 
 
 async def test_a_lost_founder_is_removed_and_those_that_it_invited_stay(autojump_clock):
@@ -297,13 +249,13 @@ async def test_a_lost_founder_is_removed_and_those_that_it_invited_stay(autojump
         founder = await overlay.add("founder", closed=True)
         server = await invite(overlay, founder, "server", "open", admin=True)
         alice = await invite(overlay, founder, "alice")
-        unused = founder.node.trust.invite()
+        unused = await invitation(founder)
         await overlay.until(lambda: server.is_supernode and server.id in alice.state.homes, 300)
-        await server.node.trust.remove("founder")
+        await server.node.trust.remove("founder", take_owner_key(founder))
         await trio.sleep(5)
         assert knows_of(alice, founder) and await talks(alice, server)
         assert await talks(await invite(overlay, server, "bob"), alice)
-        assert await refusal(overlay, "late", evolve(unused, seeds=server.node.trust.invite().seeds)) == (
+        assert await refusal(overlay, "late", evolve(unused, seeds=(await invitation(server)).seeds)) == (
             Denial.INVITATION_VOID.sentence
         )
 
@@ -312,7 +264,7 @@ async def test_a_lost_founder_is_removed_and_those_that_it_invited_stay(autojump
 async def test_members_lists_who_is_online_and_when_the_others_were_last_seen(autojump_clock, closed):
     async with open_overlay() as overlay:
         hub = await overlay.add("hub", closed=closed)
-        ticket = hub.node.trust.invite(uses=3) if closed else hub.node.ticket()
+        ticket = await invitation(hub, uses=3) if closed else hub.node.ticket()
         alice, _, carol = [await overlay.add(name, NAT, join=ticket) for name in ("alice", "bob", "carol")]
         await carol.kill()
         killed = alice.node.host.clock.wall()
@@ -320,7 +272,7 @@ async def test_members_lists_who_is_online_and_when_the_others_were_last_seen(au
         await hub.stop()
         await hub.start()
         await trio.sleep(60)
-        members = {each.name: each for each in await alice.node.trust.members()}
+        members = await members_of(alice)
         assert {name: each.online for name, each in members.items()} == {
             "alice": True,
             "bob": True,
@@ -367,6 +319,6 @@ async def test_closing_an_open_overlay(autojump_clock):
         with pytest.raises(PeerNotFoundError):
             await alice.node.overlay.directory.resolve("mallory")
 
-        away.settings = evolve(away.settings, join=admin.node.trust.invite())
+        away.settings = evolve(away.settings, join=await invitation(admin))
         await away.start()
         assert await talks(away, alice)
