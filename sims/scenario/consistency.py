@@ -4,7 +4,7 @@ import re
 
 from overlay_agent.system.toml_table import TomlTable, suggestion
 from sims.scenario import limits
-from sims.scenario.event import Who
+from sims.scenario.event import EventAction, Who
 from sims.scenario.model import Scenario
 
 PEER_NAME = re.compile(r"peer-(0|[1-9][0-9]{0,8})")
@@ -28,9 +28,10 @@ def check_whole(scenario: Scenario, table: TomlTable) -> None:
 
 
 def check_peer_name(scenario: Scenario, name: str) -> str | None:
-    """What is wrong with it as the name of a peer. Under churn, newcomers take the further numbers."""
+    """What is wrong with it as the name of a peer. Newcomers take the further numbers."""
     found = PEER_NAME.fullmatch(name)
-    if found and (int(found[1]) < scenario.size or _leaving_per_minute(scenario)):
+    replaced = sum(event.do is EventAction.REPLACE for event in scenario.events)
+    if found and (int(found[1]) < scenario.size + replaced or _leaving_per_minute(scenario)):
         return None
     return f"no peer is called {name!r:.60}; they are peer-0 to peer-{scenario.size - 1}."
 
@@ -92,5 +93,10 @@ def _check_events(scenario: Scenario, table: TomlTable) -> None:
         if event.who not in known and (fault := check_peer_name(scenario, event.who)):
             unknown = f"who: there is no group or peer {event.who!r:.60}; {suggestion(event.who, known)}"
             raise place.error("who", fault if event.who.startswith("peer-") else unknown)
-        if event.towards is not None and (fault := check_peer_name(scenario, event.towards)):
-            raise place.error("towards", fault)
+        for key, name in (("towards", event.towards), ("on", event.on)):
+            if name is not None and (fault := check_peer_name(scenario, name)):
+                raise place.error(key, fault)
+        if event.do is EventAction.RESTORE and not any(
+            each.do is EventAction.BACK_UP and each.at <= event.at for each in scenario.events
+        ):
+            raise place.error("do", "there is nothing to restore yet; put a back-up event before this one.")

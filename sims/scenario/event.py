@@ -5,10 +5,22 @@ from enum import StrEnum
 from attrs import field, frozen
 from attrs.converters import optional
 
+from overlay_agent.trust.credentials import UNDO_S
 from peers.durations import Seconds
 from planner.errors import InputError
 from sims.network import nat_model
-from sims.scenario.limits import LATENCY, MAX_DURATION_S, MAX_PEERS, QUEUE, RATE, SHARE, TIME, between, folded
+from sims.scenario.limits import (
+    LATENCY,
+    MAX_DURATION_S,
+    MAX_FLOOD,
+    MAX_PEERS,
+    QUEUE,
+    RATE,
+    SHARE,
+    TIME,
+    between,
+    folded,
+)
 
 
 class EventAction(StrEnum):
@@ -26,6 +38,24 @@ class EventAction(StrEnum):
     LIMIT_UDP = "limit-udp"
     UNPLUG = "unplug"
     CLONE = "clone"
+    BACK_UP = "back-up"
+    RESTORE = "restore"
+    INVENT_VOTERS = "invent-voters"
+    INVITE = "invite"
+    REMOVE = "remove"
+    SET_GROUPS = "set-groups"
+    REPLACE = "replace"
+    TURN_ROGUE = "turn-rogue"
+
+
+# Those that only a closed overlay has.
+CLOSED_ACTIONS = (
+    EventAction.INVITE,
+    EventAction.REMOVE,
+    EventAction.SET_GROUPS,
+    EventAction.REPLACE,
+    EventAction.TURN_ROGUE,
+)
 
 
 class Who(StrEnum):
@@ -45,6 +75,7 @@ _NEEDS = {
     EventAction.JUMP_CLOCK: ("by",),
     EventAction.CHANGE_LINE: ("uplink", "downlink", "queue", "latency", "loss"),
     EventAction.LIMIT_UDP: ("rate", "size"),
+    EventAction.SET_GROUPS: ("groups",),
 }
 _MAY_HAVE = {
     EventAction.RESTART: ("lasts",),
@@ -53,6 +84,12 @@ _MAY_HAVE = {
     EventAction.CHANGE_LINE: ("lasts",),
     EventAction.UNPLUG: ("lasts",),
     EventAction.LIMIT_UDP: ("lasts", "towards"),
+    EventAction.RESTORE: ("lasts",),
+    EventAction.INVITE: ("on",),
+    EventAction.REMOVE: ("on", "keep_members", "undo"),
+    EventAction.SET_GROUPS: ("on",),
+    EventAction.REPLACE: ("on",),
+    EventAction.TURN_ROGUE: ("flood",),
 }
 _DETAILS = tuple(dict.fromkeys(key for keys in (*_NEEDS.values(), *_MAY_HAVE.values()) for key in keys))
 
@@ -80,6 +117,13 @@ class Event:
     rate: float | None = field(default=None, validator=RATE)
     size: int | None = field(default=None, validator=between(0, 65535, " bytes"))
     towards: str | None = field(default=None, converter=optional(folded))
+    # The peer on which the command is given.
+    on: str | None = field(default=None, converter=optional(folded))
+    groups: tuple[str, ...] | None = None
+    keep_members: bool | None = None
+    undo: Seconds | None = field(default=None, validator=between(0, UNDO_S, " seconds"))
+    # How many statements a rogue admin signs in one burst.
+    flood: int | None = field(default=None, validator=between(0, MAX_FLOOD))
 
     @property
     def details(self) -> dict[str, object]:

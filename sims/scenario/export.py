@@ -20,6 +20,8 @@ def definition(scenario: Scenario) -> dict[str, Any]:
         "policy": _differences(scenario.policy, Settings()),
         "groups": [_group(group, scenario) for group in scenario.groups],
         "overrides": None,
+        # So that an open scenario compares as equal with a result that lacks the key.
+        "closed": scenario.closed or None,
     }
     if scenario.peers is None:
         del data["population"]
@@ -38,10 +40,11 @@ def changed(scenario: Scenario) -> dict[str, Any]:
 
 def _group(group: Group, scenario: Scenario) -> dict[str, Any]:
     """Only what differs from the scenario's own, so that a later `--set sites.KEY` still reaches it."""
-    inherited = attrs.evolve(
-        group,
+    inherited = Group(
+        name=group.name,
+        count=group.count,
+        nat=group.nat,
         latency=scenario.latency,
-        stays=False,
         sites=scenario.sites,
         churn=scenario.churn,
         policy=scenario.policy,

@@ -2,7 +2,7 @@
 
 import copy
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,18 @@ from attrs import evolve
 from overlay_agent.system.toml_table import TomlTable, suggestion
 from overlay_agent.system.user_files import parse_toml, plain_punctuation, read_toml
 from planner.errors import InputError
-from sims.scenario import faults, one_fault
+from sims.scenario import closed_worlds, faults, one_fault
 from sims.scenario.limits import folded
 from sims.scenario.model import Scenario
 from sims.scenario.reading import read_scenario
 
 # These are drawn from the seed.
-_DRAWN = {faults.NAME: faults.faults_text, one_fault.NAME: one_fault.one_fault_text}
+_DRAWN: dict[str, Callable[[int], str]] = {
+    "faults": lambda seed: _DRAWN["closed-faults" if closed_worlds.is_closed(seed) else "open-faults"](seed),
+    "open-faults": faults.faults_text,
+    "closed-faults": closed_worlds.closed_world_text,
+    one_fault.NAME: one_fault.one_fault_text,
+}
 BUILT_IN = ("home", "mobile", "churn", "flaky-nats", "partition", "calls", "few-servers", *_DRAWN)
 # Not scenario.toml, which is what a user's own file in the same folder may well be called.
 SAVED_SCENARIO = "scenario-as-run.toml"

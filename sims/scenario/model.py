@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from attrs import field, frozen
+from attrs.converters import optional
 
 from overlay_agent.settings import Settings
 from peers.durations import Seconds
@@ -103,6 +104,18 @@ class Group:
     latency: tuple[Seconds, ...] = field(validator=LATENCY)
     # Churn leaves them alone.
     stays: bool = False
+    # The terms on which they are invited to a closed overlay.
+    admin: bool = False
+    guest: bool = False
+    member_of: tuple[str, ...] = ()
+    term: Seconds | None = field(default=None, validator=between(1, limits.MAX_DURATION_S, " seconds"))
+    # The admin chooses their names, which makes those credentials.
+    named: bool = True
+    invited_by: str | None = field(default=None, converter=optional(folded))
+    # They start only when an event invites them.
+    waits: bool = False
+    # A service -> its list, which is empty if it has none.
+    expose: Mapping[str, tuple[str, ...]] = field(factory=dict, hash=False)
     sites: Sites
     churn: Churn
     policy: Settings
@@ -123,6 +136,8 @@ class Scenario:
     loss: float = field(default=0.0, validator=SHARE)
     duplication: float = field(default=0.0, validator=SHARE)
     reordering: float = field(default=0.0, validator=SHARE)
+    # Members join by invitation.
+    closed: bool = False
     # Check what must always hold, and fail the run if it does not.
     invariants: bool = False
     # Ask `why` of each node that suffers, and fail the run if a cause that it calls measured is wrong.

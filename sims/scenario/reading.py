@@ -8,6 +8,7 @@ from attrs import evolve, fields_dict
 from overlay_agent.system.toml_table import TomlTable
 from planner.errors import InputError
 from sims.network import nat_model
+from sims.scenario.closed_keys import check_closed
 from sims.scenario.consistency import PEER_NAME, check_whole
 from sims.scenario.event import Who
 from sims.scenario.limits import MAX_GROUPS
@@ -52,6 +53,7 @@ def read_scenario(table: TomlTable, name: str, built_in: BuiltIn) -> Scenario:
     scenario = table.without("version", "population", "groups").structure(Scenario, inherited)
     scenario = evolve(scenario, groups=groups, peers=None if only_groups else scenario.peers)
     check_whole(scenario, table)
+    check_closed(scenario, table)
     return scenario
 
 

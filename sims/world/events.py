@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from hashlib import sha256
 from itertools import groupby
+from random import Random
 from typing import Any
 
 import trio
@@ -15,7 +16,9 @@ from planner.role import Role
 from sims.network import Machine, NatDevice, NatModel, nat_model
 from sims.overlay import Overlay, SimulatedPeer
 from sims.scenario.consistency import PEER_NAME
-from sims.scenario.event import Event, EventAction, Who
+from sims.scenario.event import CLOSED_ACTIONS, Event, EventAction, Who
+from sims.world.closed.closed_world import ClosedWorld
+from sims.world.hostile_voters import invent_voters
 from sims.world.roster import Roster
 
 _TITLES = {
@@ -33,6 +36,14 @@ _TITLES = {
     EventAction.UNPLUG: "unplugged",
     EventAction.CLONE: "cloned",
     EventAction.LIMIT_UDP: "had their UDP limited",
+    EventAction.BACK_UP: "backed up",
+    EventAction.RESTORE: "restored from a backup",
+    EventAction.INVENT_VOTERS: "began to invent voters",
+    EventAction.INVITE: "invited",
+    EventAction.REMOVE: "removed",
+    EventAction.SET_GROUPS: "regrouped",
+    EventAction.REPLACE: "replaced",
+    EventAction.TURN_ROGUE: "turned rogue",
 }
 # An event's key -> the field of a `Link`.
 _LINE_FIELDS = {
@@ -58,7 +69,7 @@ class Happening:
 
 
 class EventDriver:
-    def __init__(self, overlay: Overlay, roster: Roster, seed: int) -> None:
+    def __init__(self, overlay: Overlay, roster: Roster, seed: int, closed: ClosedWorld | None) -> None:
         self.happenings: list[Happening] = []
         # When, and what happened in a few words.
         self.history: list[tuple[float, str]] = []
@@ -67,6 +78,7 @@ class EventDriver:
         self._overlay = overlay
         self._roster = roster
         self._seed = seed
+        self._closed = closed
         self._asleep: dict[Machine, trio.StrictFIFOLock] = defaultdict(trio.StrictFIFOLock)
         # A site's field -> its first value, and then those of the events that still last.
         self._values: dict[tuple[object, str], dict[object, Any]] = {}
@@ -90,6 +102,14 @@ class EventDriver:
             if name in (Who.PEERS, member.name, dwellings[member].group)
             or name == (Who.SUPERNODES if member in supernodes else Who.CLIENTS)
         ]
+        if event.do is EventAction.INVITE:
+            outside = self._roster.outside
+            among = [
+                each for each in outside if name in (Who.PEERS, each.name, dwellings[each].group)
+            ] or among
+        elif event.do in (EventAction.REMOVE, EventAction.REPLACE):
+            # A machine that is lost must be removed and replaced too.
+            among = among or [each for each in self._overlay.members if each.name == name]
         count = (event.count or 1) if event.share is None else round(event.share * len(among))
         # Each peer has its own lot for each event, so another policy changes only who is eligible.
         return sorted(
@@ -120,11 +140,19 @@ class EventDriver:
 
     async def _befall(self, member: SimulatedPeer, event: Event, nursery: trio.Nursery) -> list[Undo]:
         machine, router, internet = member.machine, member.machine.routers[-1], self._overlay.internet
+        if self._closed and event.do in CLOSED_ACTIONS:
+            self._closed.befall(member, event, nursery)
         match event.do:
             case EventAction.KILL | EventAction.STOP:
                 await self._roster.depart(member, cleanly=event.do is EventAction.STOP)
             case EventAction.RESTART:
                 await self._roster.restart(member, event.lasts or 0, nursery)
+            case EventAction.BACK_UP:
+                self._roster.back_up(member)
+            case EventAction.RESTORE:
+                await self._roster.restart(member, event.lasts or 0, nursery, restore=True)
+            case EventAction.INVENT_VOTERS if member.running:
+                invent_voters(member, Random(f"voters {self._seed} {member.label} {event.at}"))
             case EventAction.CHANGE_NAT:
                 self.new_nats[router] = (event.to or "").strip().lower()
                 _change_nat(machine.routers, nat_model(event.to or ""))

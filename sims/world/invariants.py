@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+from overlay_agent.link.handshakes import MAX_SEEN
 from sims.network import Machine
 from sims.overlay import Overlay, SimulatedPeer
+from sims.world.closed.closed_world import ClosedWorld
 from sims.world.state_size import table_sizes
 from sims.world.traffic import SentMessage
 from sims.world.truth import can_serve, has_forwarded_port, reachable_share, true_nat
@@ -14,10 +16,15 @@ LASTING_UNFIT_S = 180.0
 UNFIT_SHARE = 0.6
 # No table of a node may hold more than this much, plus this much for each peer and each message of its own.
 TABLE_BASE, TABLE_PER_PEER, TABLE_PER_MESSAGE = 256, 16, 2
+# In a closed overlay, also this much for each statement that was signed. An index has it at two levels.
+TABLE_PER_STATEMENT = 4
 
 
 class Invariants:
-    def __init__(self, overlay: Overlay, messages: list[SentMessage]) -> None:
+    def __init__(self, overlay: Overlay, messages: list[SentMessage], closed: ClosedWorld | None) -> None:
+        self._closed = closed
+        # Whoever is shut out knocks for ever, so the table of handshakes that were seen grows to its own cap.
+        self._own_bounds = {"Handshakes._seen": MAX_SEEN} if closed else {}
         self._overlay = overlay
         self._messages = messages
         self._unfit_since: dict[SimulatedPeer, float] = {}
@@ -25,7 +32,7 @@ class Invariants:
 
     def sample(self) -> None:
         now = self._overlay.elapsed
-        running = self._overlay.running
+        running = self._closed.members() if self._closed else self._overlay.running
         supernodes = [member for member in running if member.is_supernode]
         unfit = [
             each
@@ -49,7 +56,8 @@ class Invariants:
             for each in self._messages
             if (fault := self._fault_of(each))
         ]
-        return found + list(self._lasting.values()) + self._overgrown()
+        of_trust = self._closed.broken() if self._closed else []
+        return found + list(self._lasting.values()) + self._overgrown() + of_trust
 
     def _fault_of(self, message: SentMessage) -> str | None:
         if message.arrivals > 1:
@@ -65,10 +73,11 @@ class Invariants:
         for member in self._overlay.running:
             own = sum(member in (each.sender, each.receiver) for each in self._messages)
             bound = TABLE_BASE + TABLE_PER_PEER * len(self._overlay.members) + TABLE_PER_MESSAGE * own
+            bound += TABLE_PER_STATEMENT * len(self._closed.record.deeds) if self._closed else 0
             found += [
                 f"{member.name} holds {size:,} entries in {table}, over its bound."
                 for table, size in table_sizes(member.node).items()
-                if size > bound
+                if size > max(bound, self._own_bounds.get(table, 0))
             ]
         return found
 

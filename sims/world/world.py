@@ -13,6 +13,7 @@ from sims.overlay import Overlay, SimulatedPeer
 from sims.report.facts import RoleCount
 from sims.scenario.model import Scenario
 from sims.world.calls import CallDriver
+from sims.world.closed.closed_world import ClosedWorld
 from sims.world.costs import Costs
 from sims.world.events import EventDriver
 from sims.world.explanations import Explanations
@@ -37,9 +38,12 @@ class World:
         self.pairs = TriedPairs(overlay, roster)
         self.traffic = TrafficDriver(scenario, overlay, roster, self.pairs)
         self.calls = CallDriver(scenario, overlay, roster, self.pairs)
-        self.events = EventDriver(overlay, roster, scenario.seed)
+        self.closed = ClosedWorld(scenario, overlay, roster) if scenario.closed else None
+        self.events = EventDriver(overlay, roster, scenario.seed, self.closed)
         self.costs = Costs(overlay, scenario.duration)
-        self.invariants = Invariants(overlay, self.traffic.messages) if scenario.invariants else None
+        self.invariants = (
+            Invariants(overlay, self.traffic.messages, self.closed) if scenario.invariants else None
+        )
         self.explanations = Explanations(overlay, roster, self.pairs) if scenario.explanations else None
         self.roles: list[RoleCount] = []
         # The bytes that each client had sent when the last quarter of the run began, if it is one still.
@@ -72,6 +76,8 @@ class World:
         self.calls.begin()
         self.costs.begin()
         async with trio.open_nursery() as nursery:
+            if self.closed:
+                self.closed.begin(nursery)
             await nursery.start(self.roster.run)
             nursery.start_soon(self.events.run, self.scenario.events)
             for sample in range(1, SAMPLES + 1):
