@@ -205,7 +205,7 @@ class Invitations:
         if len(self._users_of(offer)) >= offer.uses:
             return Denial.INVITATION_USED
         if ledger.is_withdrawn(offer):
-            return Denial.INVITATION_USED if offer.uses == 1 else Denial.INVITATION_WITHDRAWN
+            return Denial.INVITATION_WITHDRAWN
         if offer.time > now + MAX_AHEAD_S:
             return Denial.INVITATION_MISDATED
         return Denial.INVITATION_LATE if now >= offer.expires else None

@@ -42,8 +42,7 @@ _SENTENCES = {
     + _ASK,
     Denial.INVITATION_LATE: "The invitation has expired. " + _ASK,
     Denial.INVITATION_USED: "The invitation has already been used by another node. " + _ASK,
-    Denial.INVITATION_WITHDRAWN: "The invitation has been withdrawn, or the admin that made it was restored "
-    "from an older backup. " + _ASK,
+    Denial.INVITATION_WITHDRAWN: "The invitation has been withdrawn, or has ended in another way. " + _ASK,
     Denial.INVITATION_MISDATED: "The invitation is dated in the future: the clock of the admin that made it "
     "was wrong then, or is now. " + _ASK,
     Denial.NAME_TAKEN: "Another member has this node's name. Choose another with --name, or ask an admin to "

@@ -1,11 +1,13 @@
 """A closed overlay behind kernel NATs, with one hub, through its commands."""
 
 import json
+import shutil
 import sys
 import time
 
 import pytest
 
+from sims.hub_places import HUB_PORT
 from sims.lab import wait_until
 from sims.lab.hubs import start_hub
 from sims.lab.nodes import OVERLAY_AGENT, LabNode
@@ -77,3 +79,57 @@ def test_invite_and_remove(lab, within):
     assert {each["name"]: each["admin"] for each in members} == {hub.name: True, "home": False, "away": False}
     assert not mallory.deliver(away, "after", 5)
     assert [each for each in mallory.status()["problems"] if "has removed this node" in each]
+
+
+def member(lab, hub, name, nat, *terms, expose=()):
+    invitation = output_of(hub, "invite", "--name", name, *terms)
+    node = LabNode(lab, lab.site(nat), *expose, name=name, join=invitation, role="client")
+    wait_until(lambda: node.status()["joined"], 90, f"{name} to join")
+    return node
+
+
+def test_a_change_of_groups_ends_a_connection_on_another_machine(lab, within):
+    hub = start_hub(lab, flags=["--closed"]).node
+    home = member(lab, hub, "home", "port-restricted", expose=["--expose", "ticker=127.0.0.1:7007@group:ops"])
+    bob = member(lab, hub, "bob", "ps-seq1", "--group", "ops")
+    home.machine.start(sys.executable, "-c", TICKER)
+    assert bob.ping(home, 60, until_direct=True)["path"] == "direct"
+    pipe = bob.machine.start(*OVERLAY_AGENT, "pipe", "--state", bob.state, "home:ticker")
+    pipe.wait_for_output("tick", 60)
+    began = time.monotonic()
+    assert "Every member has confirmed" in output_of(hub, "set-groups", "bob", "dev")
+    within(10, "a connection to end after set-groups", lambda: not pipe.running, began)
+    assert pipe.process.returncode == 1
+    assert "only to listed peers" in bob.cli("pipe", "home:ticker").stderr
+
+
+@pytest.mark.parametrize("fate", ["broken into", "lost"])
+def test_the_owner_replaces_the_hub_and_the_members_return_by_themselves(lab, within, fate):
+    """The commands are those of the manual's "Replacing the hub"."""
+    old = start_hub(lab, flags=["--closed"])
+    hub = old.node
+    key = (hub.state / "owner.key").rename(lab.directory / "owner.key")
+    laptop, home, away = (
+        member(lab, hub, name, nat)
+        for name, nat in (("laptop", "port-restricted"), ("home", "ps-seq1"), ("away", "linux-bare"))
+    )
+    assert len(output_of(laptop, "members", "--json").splitlines()) == 4
+    away.stop()
+    if fate == "lost":
+        hub.program.process.kill()
+    removal = output_of(laptop, "remove", hub.name, "--owner-key", key, "--keep-members")
+    assert f"Not yet confirmed by {'away, home' if fate == 'lost' else 'away'}." in removal
+    hub.stop()
+    shutil.rmtree(hub.state)
+
+    invitation = output_of(laptop, "invite", "--admin", "--name", hub.name, "--owner-key", key)
+    new = LabNode(lab, old.site, "--listen", f"0.0.0.0:{HUB_PORT}", name=hub.name, join=invitation)
+    away.start()
+    new_id = new.status()["id"]
+    for node in (laptop, home, away):
+        within(60, "a member to return to a new hub", lambda node=node: node.status()["homes"] == [new_id])
+    assert home.deliver(away, "back again", 60) and away.deliver(new, "by its name", 60)
+    assert member(lab, new, "newcomer", "port-restricted").deliver(home, "hello", 60)
+    members = [json.loads(line) for line in output_of(laptop, "members", "--json").splitlines()]
+    assert [(each["id"], each["name"]) for each in members if each["admin"]] == [(new_id, hub.name)]
+    assert len(members) == 5 and not any(each["unconfirmed"] for each in members)

@@ -127,6 +127,8 @@ def test_operators_use_a_node_but_cannot_read_its_files_and_others_are_refused()
         assert "no operator" in run_as(STRANGER, "ticket").stderr
         Path(top, "mine.toml").touch(0o644)
         assert "Only root" in run_as(OPERATOR, "reload", "--config", Path(top, "mine.toml")).stderr
+        for line in ("close", "remove x", "invite --admin", "invite --group=ops", "set-groups x ops"):
+            assert "Only the user that runs this node, and root" in run_as(OPERATOR, *line.split()).stderr
         opened = [file.name for file in hub.state.iterdir() if file.stat().st_mode & 0o077]
         assert (opened, hub.state.stat().st_mode & 0o777) == (["control.sock"], 0o711)
 

@@ -51,7 +51,7 @@ async def test_an_invitation_is_good_once_and_for_its_time(autojump_clock):
         assert await refusal(overlay, "second", once) == Denial.INVITATION_USED.sentence
         assert await refusal(overlay, "third", late) == Denial.INVITATION_LATE.sentence
         await hub.node.trust.remove("first")
-        assert await refusal(overlay, "fourth", once) == Denial.INVITATION_USED.sentence
+        assert await refusal(overlay, "fourth", once) == Denial.INVITATION_WITHDRAWN.sentence
 
 
 async def test_of_several_that_race_for_an_invitation_only_as_many_as_it_allows_get_in(autojump_clock):

@@ -1,6 +1,6 @@
 """Forwards that a node keeps, changes of them, and the names that are listed for a service."""
 
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import pytest
 import trio
@@ -90,7 +90,7 @@ async def test_the_first_try_works_after_the_other_end_or_the_hub_has_restarted(
                 await end.aclose()
 
 
-async def test_a_change_drops_no_connection_and_a_wrong_one_changes_nothing(autojump_clock):
+async def test_a_change_drops_no_connection_that_is_allowed_and_a_wrong_one_changes_nothing(autojump_clock):
     async with one_hub() as (_, add):
         alice, bob = await add("alice"), await add("bob", "web=80")
         web, other = (bob.node.host.network.listen_tcp(Address(WEB.ip, port)) for port in (80, 81))
@@ -105,7 +105,7 @@ async def test_a_change_drops_no_connection_and_a_wrong_one_changes_nothing(auto
         assert not alice.node.streams.services
         alice.node.host.network.listen_tcp(Address(PORT.ip, 9000))
 
-        await apply(bob, expose=["other=81"])
+        await apply(bob, expose=["web=82@alice", "other=81"])
         await apply(alice, forward=["8080=bob:other"])
         second = await connect(alice, other)
         await apply(alice)
@@ -113,6 +113,20 @@ async def test_a_change_drops_no_connection_and_a_wrong_one_changes_nothing(auto
             await alice.node.host.network.connect_tcp(PORT)
         for ends in first, second:
             assert await transfer(*ends, b"still here") == b"still here"
+
+
+@pytest.mark.parametrize("after", [["web=80@hub"], []], ids=["taken off the list", "no longer exposed"])
+async def test_a_change_ends_a_connection_that_it_no_longer_allows(autojump_clock, after):
+    async with one_hub() as (_, add):
+        alice, bob = await add("alice"), await add("bob", "web=80@alice,hub")
+        web = bob.node.host.network.listen_tcp(WEB)
+        await apply(alice, forward=["8080=bob:web"])
+        ends = await connect(alice, web)
+        await apply(bob, expose=after)
+        with trio.fail_after(1):
+            for end in ends:
+                with suppress(trio.BrokenResourceError):
+                    assert await end.receive_some() == b""
 
 
 async def test_a_peer_lists_only_what_it_opens_to_the_asker(autojump_clock):

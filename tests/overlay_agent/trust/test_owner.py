@@ -1,0 +1,280 @@
+"""The owner key: making and removing admins, replacing a hub, and handing over."""
+
+import pytest
+import trio
+
+from overlay_agent.base.errors import InputError, OverlayError, RefusedError
+from overlay_agent.trust import reconciler
+from peers.identity import Identity
+from peers.trust.denial import Denial
+from peers.trust.owner_key import OwnerKey
+from peers.trust.shelf import ShelfName
+from peers.trust.statements import Certificate, Dismissal, HandOver, Removal, TermsEnded
+from planner.address import Address
+from tests.overlay_agent.trust.kit import (
+    NAT,
+    add,
+    closed_overlay,
+    invitation,
+    invite,
+    knows_of,
+    ledger_of,
+    members_of,
+    reaches,
+    refusal,
+    restart,
+    serve,
+    take_owner_key,
+    talks,
+)
+
+LISTEN = (Address("0.0.0.0", 4000),)
+NEW_KEY = OwnerKey(bytes(range(32)))
+
+
+def signs(node, kind, by=None, **fields):
+    """What a thief can do with a node's key: sign anything, and have the node spread it."""
+    credentials = node.node.trust.credentials
+    credentials.add([statement := credentials.sign(kind, by, **fields)])
+    return statement
+
+
+def invented_key(number):
+    return Identity(number.to_bytes(32)).key
+
+
+async def test_an_admin_can_neither_remove_nor_make_another(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        second = await invite(overlay, hub, "second", admin=True)
+        with pytest.raises(RefusedError, match="Only the owner key can remove an admin"):
+            await second.node.trust.remove("hub")
+        with pytest.raises(RefusedError, match="Only the owner key can invite an admin"):
+            await invitation(second, admin=True)
+        with pytest.raises(RefusedError, match="not this overlay's"):
+            await second.node.trust.remove("hub", NEW_KEY)
+        alice = await invite(overlay, hub, "alice")
+        serve(alice, "ssh", "hub")
+        signs(second, Removal, member=hub.id)
+        signs(second, Certificate, key=hub.node.own.record.key, name="hub", guest=True)
+        signs(second, Certificate, key=invented_key(1), name="hub", named=True)
+        await trio.sleep(10)
+        assert ledger_of(alice).sums == ledger_of(second).sums
+        assert await reaches(hub, alice, "ssh") and hub.node.trust.credentials.is_admin
+
+
+async def test_the_owner_invites_an_admin_on_a_plain_member_and_only_once(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        owner = take_owner_key(hub)
+        laptop = await invite(overlay, hub, "laptop")
+        ticket = await invitation(laptop, owner, admin=True)
+        second = await overlay.add("second", NAT, join=ticket)
+        assert await refusal(overlay, "third", ticket) == Denial.INVITATION_USED.sentence
+        await hub.node.trust.remove("laptop")
+        assert await talks(await invite(overlay, second, "bob"), hub)
+
+
+@pytest.mark.parametrize("keep_members", [True, False])
+async def test_the_owner_removes_an_admin_whatever_it_has_signed(autojump_clock, keep_members):
+    async with closed_overlay() as (overlay, hub):
+        thief = await invite(overlay, hub, "thief", admin=True)
+        owner = take_owner_key(hub)
+        laptop, gone = [await invite(overlay, hub, name) for name in ("laptop", "gone")]
+        invited = await invite(overlay, thief, "invited")
+        unused = await invitation(thief)
+        await thief.node.trust.remove("gone")
+        signs(thief, TermsEnded, marks=((2**64 - 1, 2**64 - 1),))
+        for number in range(1, 4500):
+            signs(thief, Removal, member=number.to_bytes(16))
+        await overlay.until(lambda: ledger_of(laptop).sums == ledger_of(thief).sums)
+        hidden = thief.node.trust.credentials.sign(Certificate, key=invented_key(1), name="hidden")
+
+        outcome = await laptop.node.trust.remove("thief", owner, keep_members=keep_members)
+        assert outcome.still_removed == ("gone",)
+        await trio.sleep(10)
+        late = thief.node.trust.credentials.sign(Removal, member=laptop.id)
+        hub.node.trust.credentials.add([hidden, late])
+        assert (await members_of(hub)).keys() == {"hub", "laptop", *["invited"] * keep_members}
+        assert await talks(invited, laptop) == keep_members
+        assert knows_of(hub, gone) and not await talks(thief, hub)
+        assert await refusal(overlay, "late", unused) == Denial.INVITATION_VOID.sentence
+        assert await talks(await invite(overlay, hub, "temp", lasts_s=600), laptop)
+        if not keep_members:
+            await restart(invited, join=await invitation(hub, name="invited"))
+            assert await talks(invited, laptop)
+
+
+async def test_a_removed_admin_that_starts_later_can_do_nothing_through_a_member_that_was_off(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        senior, junior = [
+            await invite(overlay, hub, name, "open", admin=True) for name in ("senior", "junior")
+        ]
+        alice, away = [await invite(overlay, hub, name) for name in ("alice", "away")]
+        await trio.sleep(120)
+        owner = take_owner_key(hub)
+        for each in (senior, away):
+            await each.stop()
+        await junior.node.trust.remove("senior", owner)
+        await trio.sleep(3600)
+        heal = overlay.internet.partition([senior.machine, away.machine])
+        for each in (senior, away):
+            await each.start()
+        for victim in (junior, hub, alice):
+            signs(senior, Removal, member=victim.id)
+        await overlay.until(lambda: knows_of(away, alice), 120)
+        heal()
+        await overlay.until(lambda: knows_of(away, senior), 120)
+        assert await talks(away, alice) and await talks(alice, junior) and not await talks(senior, away)
+
+
+async def test_the_owner_undoes_what_a_stolen_key_did_even_if_it_removed_everyone(autojump_clock):
+    async with closed_overlay() as (overlay, founder):
+        server = await invite(overlay, founder, "server", "open")
+        laptop, alice, old = [await invite(overlay, founder, name) for name in ("laptop", "alice", "old")]
+        bob = await invite(overlay, founder, "bob", groups=("dev",))
+        owner = take_owner_key(founder)
+        await founder.node.trust.remove("old")
+        await trio.sleep(700)
+        await founder.node.trust.management.set_groups("bob", ["ops"])
+        credentials = founder.node.trust.credentials
+        removals = [credentials.sign(Removal, member=each.id) for each in (server, laptop, alice)]
+        for each in (server, laptop, alice, bob):
+            each.node.trust.credentials.add(removals)
+        await founder.kill()
+        await trio.sleep(120)
+        assert not await talks(alice, laptop)
+
+        await laptop.node.trust.remove("hub", owner, undo_s=600)
+        await overlay.until(lambda: all(knows_of(each, founder) for each in (server, alice, bob)), 300)
+        await trio.sleep(30)
+        assert await talks(alice, laptop) and await talks(bob, server) and not await talks(old, alice)
+        assert (await members_of(alice))["bob"].groups == ("dev",)
+        assert [each.node.problems.current() for each in (server, laptop, alice, bob)] == [[]] * 4
+
+
+@pytest.mark.parametrize("fate", ["broken into", "lost", "lost, and removed afterwards"])
+@pytest.mark.parametrize("nat", [NAT, "udp-blocked"])
+async def test_the_only_hub_is_replaced_and_the_members_return_by_themselves(autojump_clock, fate, nat):
+    async with closed_overlay(listen=LISTEN) as (overlay, hub):
+        owner = take_owner_key(hub)
+        laptop, home, away = [await invite(overlay, hub, name, nat) for name in ("laptop", "home", "away")]
+        serve(home, "ssh", "laptop,hub")
+        await trio.sleep(5)
+        await away.stop()
+        if fate != "broken into":
+            await hub.kill()
+            await trio.sleep(600)
+        if fate != "lost, and removed afterwards":
+            await laptop.node.trust.remove("hub", owner)
+        await hub.kill()
+        ticket = await invitation(laptop, owner, admin=True, name="hub")
+        new = await add(overlay, "hub", hub.machine, join=ticket, listen=LISTEN)
+        await away.start()
+        await overlay.until(lambda: all(each.state.homes == (new.id,) for each in (laptop, home, away)), 120)
+        if fate == "lost, and removed afterwards":
+            assert not (await laptop.node.trust.remove(hub.id.hex(), owner)).unconfirmed
+        await trio.sleep(5)
+        assert await reaches(laptop, home, "ssh") and await reaches(new, home, "ssh")
+        await away.node.messaging.send("hub", b"by its name")
+        assert (await new.receive()).data == b"by its name"
+        assert await talks(await invite(overlay, new, "newcomer", nat), away)
+        assert all(each.unconfirmed == () for each in (await members_of(laptop)).values())
+
+
+async def test_a_second_admin_behind_a_nat_replaces_a_lost_hub_with_a_plain_member(autojump_clock):
+    async with closed_overlay(listen=LISTEN) as (overlay, hub):
+        laptop = await invite(overlay, hub, "laptop", admin=True)
+        home = await invite(overlay, hub, "home")
+        await hub.kill()
+        ticket = await invitation(laptop, name="new-hub")
+        await laptop.stop()
+        new = await overlay.add("new-hub", hub.machine, join=ticket, listen=LISTEN, wait=False)
+        await trio.sleep(120)
+        assert not new.joined and any("no certificate yet" in each for each in new.node.problems.current())
+        await laptop.start()
+        await overlay.until(lambda: new.joined and home.state.homes == (new.id,), 120)
+        assert await talks(home, laptop)
+
+
+@pytest.mark.parametrize("hub_is_down", [False, True])
+async def test_the_only_supernode_is_removed_only_with_the_owner_key(autojump_clock, hub_is_down):
+    async with closed_overlay() as (overlay, hub):
+        laptop = await invite(overlay, hub, "laptop", admin=True)
+        server = await invite(overlay, hub, "server", "open")
+        home, away = [await invite(overlay, hub, name) for name in ("home", "away")]
+        owner = take_owner_key(hub)
+        await overlay.until(lambda: all(server.id in each.state.homes for each in (laptop, home)), 300)
+        await hub.stop()
+        await laptop.node.trust.remove("hub", owner)
+        await away.stop()
+        if hub_is_down:
+            await server.kill()
+            await trio.sleep(60)
+        with pytest.raises(RefusedError, match="only supernode"):
+            await laptop.node.trust.remove("server")
+        outcome = await laptop.node.trust.remove("server", owner)
+        waiting = ["away", "home"] if hub_is_down else ["away"]
+        assert [each.name for each in outcome.unconfirmed] == waiting
+        assert knows_of(home, server) != hub_is_down
+        await restart(laptop)
+        owing = {
+            name: each.unconfirmed for name, each in (await members_of(laptop)).items() if each.unconfirmed
+        }
+        assert owing == dict.fromkeys(waiting, ("the removal of server",))
+
+
+async def test_a_member_that_was_off_is_shown_until_it_has_confirmed(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        *_, away = [await invite(overlay, hub, name) for name in ("mallory", "alice", "away")]
+        await away.stop()
+        assert [each.name for each in (await hub.node.trust.remove("mallory")).unconfirmed] == ["away"]
+        assert (await members_of(hub))["away"].unconfirmed == ("the removal of mallory",)
+        await away.start()
+        await trio.sleep(5)
+        await away.stop()
+        assert (await members_of(hub))["away"].unconfirmed == ()
+
+
+async def test_after_a_hand_over_the_old_key_can_do_nothing_and_what_it_signed_stays(autojump_clock):
+    async with closed_overlay(listen=LISTEN) as (overlay, hub):
+        second = await invite(overlay, hub, "second", admin=True)
+        laptop, away = [await invite(overlay, second, name) for name in ("laptop", "away")]
+        unused = await invitation(hub, admin=True)
+        old = take_owner_key(hub)
+        await away.stop()
+        await laptop.node.trust.management.change_owner_key(NEW_KEY, old)
+        with pytest.raises(RefusedError, match="has been replaced"):
+            await laptop.node.trust.remove("second", old)
+        with pytest.raises(InputError, match="before"):
+            await laptop.node.trust.management.change_owner_key(old, NEW_KEY)
+        signs(hub, HandOver, old, to=invented_key(1))
+        signs(hub, Dismissal, old, member=second.id)
+        signs(hub, Certificate, old, key=invented_key(2), name="hidden", admin=True)
+        assert [name for name, each in (await members_of(hub)).items() if each.admin] == ["hub", "second"]
+        assert await refusal(overlay, "late", unused) == Denial.INVITATION_VOID.sentence
+
+        await laptop.node.trust.remove("hub", NEW_KEY)
+        await hub.kill()
+        ticket = await invitation(laptop, NEW_KEY, admin=True, name="hub")
+        new = await add(overlay, "hub", hub.machine, join=ticket, listen=LISTEN)
+        await away.start()
+        assert await talks(await invite(overlay, new, "newcomer"), away, 60)
+        assert ledger_of(away).charter.owner == NEW_KEY.identity.key
+
+
+async def test_in_a_large_overlay_a_client_holds_no_roll_and_must_fetch_it_to_remove_an_admin(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        second = await invite(overlay, hub, "second", admin=True)
+        owner = take_owner_key(hub)
+        for number in range(1, reconciler.SHORT_ROLL + 50):
+            signs(second, Certificate, key=invented_key(number), name=f"member-{number}")
+        await trio.sleep(5)
+        laptop = await invite(overlay, hub, "laptop")
+        await trio.sleep(300)
+        assert len(ledger_of(laptop).shelves[ShelfName.ROLL]) == 1
+        await hub.stop()
+        with pytest.raises(OverlayError, match="does not know every member"):
+            await laptop.node.trust.remove("second", owner)
+        await hub.start()
+        await overlay.until(lambda: laptop.state.homes == (hub.id,))
+        await laptop.node.trust.remove("second", owner)
+        assert knows_of(hub, second) and len(ledger_of(hub).members(0)) == reconciler.SHORT_ROLL + 51
