@@ -2,9 +2,10 @@
 
 Usage: closed_overlays.py cost [ROUNDS] | commands [MEMBERS] | kills [KILLS] | joining [MEMBERS [REMOVALS]]
 
-`cost` starts a real admin on loopback for each size of overlay. Its members have joined through the real code,
-and are not running. In interleaved rounds, each admin invites 20 real newcomers, one after the other, which stay
-until they have fetched all that they want. It measures the admin's CPU time and all that it writes to files.
+`cost` starts a real admin on loopback for each size of overlay. Its members have joined through the real
+code, and are not running. In interleaved rounds, each admin invites 20 real newcomers, one after the other.
+Each stays for 0.3 s, in which it fetches what it wants. It measures the admin's CPU time and all that it
+writes to files.
 
 `commands` times the commands, and the start, on such an admin.
 
@@ -45,7 +46,7 @@ SIZES = ((100, 0), (300, 0), (10_000, 0), (10_000, 20_000))
 
 
 def write_admins_state(folder, members, ended):
-    """Each of them joins through the admin's own code, on the virtual network, where no disk is waited for."""
+    """Each of them joins through the admin's own code, on the virtual network."""
 
     async def run():
         async with open_overlay(keep_decisions=False) as overlay:

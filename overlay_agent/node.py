@@ -189,6 +189,11 @@ class NodeCore:
     def joined(self) -> bool:
         return self.overlay.joined and not self.trust.awaits_certificate
 
+    @property
+    def why_refused(self) -> str | None:
+        """What keeps this node out, where that is known to be something other than silence."""
+        return self.overlay.other_versions.of_supernodes() or self.trust.problem()
+
     async def wait_joined(self) -> None:
         """Raises RefusedError if its invitation was refused for good."""
         pause = 0.02

@@ -18,8 +18,8 @@ MAX_NAME_BYTES = 63
 MAX_ADDRESSES = 8
 MAX_PRIVATE_ADDRESSES = 4
 MAX_RECORD_BYTES = 1024
-# On top of that. It holds its signer's certificate, so this bounds how far an admin may be from the founder.
-MAX_CERTIFICATE_BYTES = 1100
+# On top of that. The largest is that of an invited admin with many groups.
+MAX_CERTIFICATE_BYTES = 1500
 # Shorter runs of hex digits are real names: words, default names, and the host names of containers.
 _LIKE_AN_ID = re.compile(r"[0-9a-f]{16,32}")
 _CONTEXT = b"overlay-agent record 1"

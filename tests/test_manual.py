@@ -13,7 +13,7 @@ import pytest
 from sims.loopback import clean_environment
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 TIMEOUT_S = 300
 # These set up the checkout that this test already runs in. CI runs the make targets by themselves.
 SETTING_UP = re.compile(

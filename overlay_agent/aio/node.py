@@ -19,6 +19,7 @@ from overlay_agent.apps.streams import stream
 from overlay_agent.apps.streams.stream import Member
 from overlay_agent.base.decisions import Decision
 from overlay_agent.base.errors import OverlayError
+from overlay_agent.trust.management import Keep
 from overlay_agent.trust.members import MemberStatus
 from planner.profile import NatProfile
 from planner.role import Role
@@ -140,7 +141,7 @@ class Node:
         return await self._call(partial(invite, groups=groups, guest=guest, owner_key=owner_key))
 
     async def remove(
-        self, peer: AnyPeer, *, owner_key: KeyFile | None = None, keep_members: bool = True, undo: float = 0.0
+        self, peer: AnyPeer, *, owner_key: KeyFile | None = None, keep_members: Keep = True, undo: float = 0.0
     ) -> list[Member]:
         remove = partial(self._node.remove, peer, owner_key=owner_key, keep_members=keep_members, undo=undo)
         return await self._call(remove)

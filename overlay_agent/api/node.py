@@ -22,6 +22,7 @@ from overlay_agent.daemon import peer_access
 from overlay_agent.system.decision_log.recent import RecentDecisions
 from overlay_agent.system.owner_key_file import read_owner_key
 from overlay_agent.system.paths import user_path
+from overlay_agent.trust.management import Keep
 from overlay_agent.trust.members import MemberStatus
 from peers.durations import MAX_SECONDS
 from peers.trust.groups import group_names
@@ -256,7 +257,7 @@ class Node:
         return ticket.encode()
 
     async def remove(
-        self, peer: AnyPeer, *, owner_key: KeyFile | None = None, keep_members: bool = True, undo: float = 0.0
+        self, peer: AnyPeer, *, owner_key: KeyFile | None = None, keep_members: Keep = True, undo: float = 0.0
     ) -> list[Member]:
         """Shuts a member out of a closed overlay, everywhere. Returns those who have not yet confirmed it.
 

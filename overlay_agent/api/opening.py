@@ -26,6 +26,7 @@ from overlay_agent.system.host import open_system_host
 from overlay_agent.system.paths import user_path
 from overlay_agent.system.role_policy import as_policy
 from overlay_agent.system.ticket_source import load_ticket
+from peers.trust.denial import Denial
 from planner.profile import NatProfile
 from planner.role import PolicyFunction, RoleSetting
 
@@ -85,9 +86,12 @@ async def open_node(
     ) as inner:
         with trio.move_on_after(JOIN_TIMEOUT):
             await inner.wait_joined()
+        if inner.trust.denial is Denial.ADMIN_CATCHING_UP:
+            with trio.move_on_after(JOIN_TIMEOUT):
+                await inner.wait_joined()
         if not inner.joined:
             raise PeerUnreachableError(
-                inner.overlay.other_versions.of_supernodes()
+                inner.why_refused
                 or f"No supernode of the overlay answered within {JOIN_TIMEOUT:g} s. See that one is "
                 "running, can be reached and is not of another version, or get a new ticket."
             )

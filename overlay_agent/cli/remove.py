@@ -16,6 +16,11 @@ from overlay_agent.daemon.control import client
 @click.command("remove")
 @click.argument("peer")
 @click.option("--keep-members", is_flag=True, help="For an admin: those that it invited stay.")
+@click.option(
+    "--keep-known-members",
+    is_flag=True,
+    help="The same, where this node could not fetch the list of members.",
+)
 @click.option("--drop-members", is_flag=True, help="For an admin: those that it invited are out too.")
 @click.option(
     "--undo",
@@ -31,6 +36,7 @@ def command(
     state: Path,
     peer: str,
     keep_members: bool,
+    keep_known_members: bool,
     drop_members: bool,
     undo_s: float | None,
     owner_key: str | None,
@@ -40,12 +46,11 @@ def command(
 
     An admin can remove a plain member. The owner key can remove anyone, on any member.
     """
-    if keep_members and drop_members:
+    keeps = keep_members or keep_known_members
+    if keeps and drop_members:
         raise InputError("Give either --keep-members or --drop-members.")
-    keep = keep_members if keep_members or drop_members else None
-    with client.call(
-        state, "remove", peer=peer, owner_key=owner_key, keep_members=keep, undo_s=undo_s or 0
-    ) as node:
+    choice = {"keep_members": keeps if keeps or drop_members else None, "known_will_do": keep_known_members}
+    with client.call(state, "remove", peer=peer, owner_key=owner_key, undo_s=undo_s or 0, **choice) as node:
         if "question" in (done := node.reply()):
             node.send({"keep_members": _ask_about_members(done["question"]["name"], done["invited"])})
             done = node.reply()

@@ -205,6 +205,10 @@ async def _report_joining(node: NodeCore, console: Console) -> None:
     with trio.move_on_after(SLOW_JOIN_S):
         await node.wait_joined()
     if not node.joined:
-        console.say("warning", f"{NOT_JOINED} The node keeps trying.")
+        cause = node.why_refused or f"{NOT_JOINED} The node keeps trying."
+        console.say("warning", safe_text(cause))
         await node.wait_joined()
-    console.say("node", "Ready. 'overlay-agent ticket' prints what others need to join; Ctrl-C stops.")
+    credentials = node.trust.credentials
+    command = "invite" if credentials.is_admin else None if credentials.is_closed else "ticket"
+    advice = f"'overlay-agent {command}' prints what others need to join; " if command else ""
+    console.say("node", f"Ready. {advice}Ctrl-C stops.")

@@ -27,8 +27,7 @@ NOT_JOINED = (
 def status_of(node: NodeCore, health: Health) -> NodeStatus:
     tally, stun = node.roles.tally(), node.discovery.stun_address()
     answers = node.discovery.server.counts
-    is_answered = node.overlay.other_versions.of_supernodes() is not None
-    stranded = not node.joined and not is_answered and health.uptime_s > SLOW_JOIN_S
+    stranded = not node.joined and not node.why_refused and health.uptime_s > SLOW_JOIN_S
     return {
         "id": node.id.hex(),
         "name": node.name,

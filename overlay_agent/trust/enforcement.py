@@ -47,6 +47,8 @@ class Enforcement:
         self._store = overlay.replicator.store
         self._reconciler = reconciler
         self._guests: set[bytes] = set()
+        # Those whose membership has a term.
+        self._with_terms: set[bytes] = set()
         # When each hearing began.
         self._hearings: dict[bytes, float] = {}
         # No session with this peer will come back, so what waits for one should end.
@@ -83,20 +85,24 @@ class Enforcement:
 
     def _forget(self, peer: Peer) -> None:
         self._guests.discard(peer.id)
+        self._with_terms.discard(peer.id)
         self._hearings.pop(peer.id, None)
 
     def check_sessions(self) -> None:
         """Terms and hearings end with no news."""
         for peer in self._peers:
-            self._check(peer)
+            if peer.id in self._with_terms or peer.id in self._hearings:
+                self._check(peer)
 
     def _check(self, peer: Peer, change: Change | None = None) -> None:
         if (ledger := self._credentials.ledger) is None or peer.closed:
             return
-        if self._credentials.admits(peer.record):
+        if self._credentials.admits(peer.record) and (standing := self._credentials.standing(peer.id)):
             self._forget(peer)
-            if self._credentials.is_guest(peer.id):
+            if standing.guest:
                 self._guests.add(peer.id)
+            if any(each.body.expires is not None for each in ledger.heads(peer.id)):
+                self._with_terms.add(peer.id)
             return
         since = self._hearings.get(peer.id)
         if since is None or not ledger.charter.awaits_a_list or self._clock.now() - since > HEARING_S:

@@ -19,7 +19,7 @@ from overlay_agent.trust.enforcement import Enforcement
 from overlay_agent.trust.gate import CertificateGate
 from overlay_agent.trust.invitations import Invitations, OpenInvitation, Terms
 from overlay_agent.trust.lookout import Lookout
-from overlay_agent.trust.management import Management, Outcome
+from overlay_agent.trust.management import Keep, Management, Outcome
 from overlay_agent.trust.members import MemberStatus, list_members
 from overlay_agent.trust.owner import Owner
 from overlay_agent.trust.reconciler import Reconciler
@@ -94,7 +94,7 @@ class TrustLayer:
         )
         link.handshakes.guard_with(self._gate)
         self._gate.denied_by.connect(self._on_denied)
-        context.problems.watch(self._problem)
+        context.problems.watch(self.problem)
         self._has_orphans = bool(credentials.inherited_kept)
         if credentials.ledger:
             self.owner.come_into_inheritance()
@@ -125,7 +125,7 @@ class TrustLayer:
     def awaits_certificate(self) -> bool:
         return self.credentials.is_closed and self.credentials.certificate is None
 
-    def _problem(self) -> str | None:
+    def problem(self) -> str | None:
         if denial := self.denial:
             return denial.sentence
         return _AWAITS_INVITER if self.awaits_certificate and self._local.founds else None
@@ -200,7 +200,7 @@ class TrustLayer:
         return revoked
 
     async def remove(
-        self, who: str, owner: OwnerKey | None = None, *, keep_members: bool = True, undo_s: float = 0.0
+        self, who: str, owner: OwnerKey | None = None, *, keep_members: Keep = True, undo_s: float = 0.0
     ) -> Outcome:
         plan = await self.management.plan_removal(who, owner)
         return await self.management.remove(plan, keep_members=keep_members, undo_s=undo_s)

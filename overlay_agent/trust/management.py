@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
 
 import trio
 from attrs import frozen
@@ -35,6 +35,8 @@ from peers.wire.codec import NodeId
 
 # For direct paths to the members, before the only relay is removed.
 DIRECT_PATHS_S = 5.0
+# Whether those that a removed admin invited stay. "known" accepts that this node may not know them all.
+Keep = bool | Literal["known"]
 
 
 @frozen(kw_only=True)
@@ -44,6 +46,8 @@ class RemovalPlan:
     is_only_supernode: bool
     # Of an admin: the members that have no certificate but its own.
     invited: tuple[Standing, ...]
+    # This node could not fetch every member's certificate, so the admin may have invited more.
+    may_miss_some: bool
 
 
 @frozen(kw_only=True)
@@ -81,7 +85,6 @@ class Management:
             )
         if member.admin:
             await self.reconciler.wait_caught_up()
-            self._need_the_whole_roll(ledger)
         is_only_supernode = await self._is_only_supernode(member.id)
         if is_only_supernode and owner is None:
             raise RefusedError(
@@ -95,12 +98,19 @@ class Management:
             owner=key,
             is_only_supernode=is_only_supernode,
             invited=tuple(self.owner.invited_by(ledger, member)) if member.admin else (),
+            may_miss_some=member.admin and not self._has_whole_roll(ledger),
         )
 
-    async def remove(self, plan: RemovalPlan, *, keep_members: bool = True, undo_s: float = 0.0) -> Outcome:
+    async def remove(self, plan: RemovalPlan, *, keep_members: Keep = True, undo_s: float = 0.0) -> Outcome:
         member = plan.member
         if not member.admin and (undo_s or not keep_members):
             raise InputError(f"{member.name} is no admin, so it has invited and removed nobody.")
+        if plan.may_miss_some and keep_members is True:
+            raise OverlayError(
+                "This node does not know every member, and those that it does not know would be out with the "
+                "admin. Do it on an admin or a supernode, or on a full member that can reach a supernode, or "
+                "accept that with --keep-known-members."
+            )
         if not 0 <= undo_s <= UNDO_S:
             raise InputError(f"What an admin did can be undone for {format_duration(UNDO_S)} at most.")
         online = await self._online()
@@ -113,9 +123,9 @@ class Management:
         ends_one = bool(member.invitation) and (not is_ours or self.invitations.is_open(member.invitation))
         statement: Signed[Any]
         if member.admin and plan.owner:
-            statement = self.owner.dismiss(
-                ledger, member, plan.owner, keep_members=keep_members, undo_s=undo_s
-            )
+            # Only those that the operator was shown, and none that the admin has invited since.
+            staying = {each.id for each in plan.invited} if keep_members else set()
+            statement = self.owner.dismiss(ledger, member, plan.owner, staying=staying, undo_s=undo_s)
         else:
             statement = self.admin.remove(member, plan.owner)
         unconfirmed = await self._announce(ledger, statement, f"the removal of {member.name}", online)
@@ -173,17 +183,10 @@ class Management:
             raise PeerNotFoundError(f"No member is called {who!r}. 'overlay-agent members' lists them.")
         return ledger, matches[0], owner if matches[0].admin or not self.credentials.is_admin else None
 
-    def _need_the_whole_roll(self, ledger: Ledger) -> None:
-        """Whoever is missing from the list of a dismissal is out."""
-        credentials = self.credentials
-        came_as_guest = credentials.is_guest() and not any(
-            each.body.replaces for each in ledger.heads(self.local.own.id)
-        )
-        if came_as_guest or (credentials.has_part_of_roll and not self.reconciler.has_fetched_roll):
-            raise OverlayError(
-                "This node does not know every member, and those that it does not know would be out with the "
-                "admin. Do it on an admin or a supernode, or on a full member that can reach a supernode."
-            )
+    def _has_whole_roll(self, ledger: Ledger) -> bool:
+        credentials, heads = self.credentials, ledger.heads(self.local.own.id)
+        came_as_guest = credentials.is_guest() and not any(each.body.replaces for each in heads)
+        return not came_as_guest and (self.reconciler.has_fetched_roll or not credentials.has_part_of_roll)
 
     async def _is_only_supernode(self, member: NodeId) -> bool:
         if self.local.own.is_supernode:

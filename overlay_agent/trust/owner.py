@@ -1,5 +1,6 @@
 """What only the owner key can do: remove an admin, and hand the overlay over to a new key."""
 
+from collections.abc import Container
 from typing import Any
 
 from overlay_agent.base.context import NodeContext
@@ -97,12 +98,12 @@ class Owner:
         return tuple(dict.fromkeys(names))
 
     def dismiss(
-        self, ledger: Ledger, admin: Standing, key: OwnerKey, *, keep_members: bool, undo_s: float
+        self, ledger: Ledger, admin: Standing, key: OwnerKey, *, staying: Container[NodeId], undo_s: float
     ) -> Signed[Dismissal]:
         """Of what this node has heard from the admin in the last `undo_s`, only first certificates stay."""
         credentials = self._credentials
         self._sign_inheritance(ledger, key)
-        dropped = set() if keep_members else {each.id for each in self.invited_by(ledger, admin)}
+        dropped = {each.id for each in self.invited_by(ledger, admin) if each.id not in staying}
         trusted_until = credentials.now() - undo_s if undo_s else float("inf")
         own = credentials.standing(self._own_id)
         first: dict[NodeId, Signed[Any]] = {}
@@ -124,7 +125,6 @@ class Owner:
         kept = [each.digest for each in known if each.author == (admin.key, False) and stays(each)]
         dismissal = credentials.sign(Dismissal, key, kept, member=admin.id, invitation=admin.invitation)
         credentials.add([dismissal])
-        fate = "stay" if keep_members else "are out too"
-        reason = f"The owner removed the admin {admin.name}. Those that it invited {fate}."
+        reason = f"The owner removed the admin {admin.name}. Members that are out with it: {len(dropped)}."
         self._recorder.log(TrustEntry(TrustOutcome.REMOVED, admin.id), reason, admin)
         return dismissal

@@ -8,7 +8,7 @@ import attrs
 from overlay_agent.base.decisions import Named
 from overlay_agent.base.errors import RefusedError
 from overlay_agent.daemon.control.server import Call, Operation
-from overlay_agent.trust.management import Outcome
+from overlay_agent.trust.management import Keep, Outcome
 from peers.refusal import RefusalCode
 from peers.ticket import Ticket
 from peers.trust.groups import group_names
@@ -71,6 +71,7 @@ async def remove(
     peer: str,
     owner_key: str | None = None,
     keep_members: bool | None = None,
+    known_will_do: bool = False,
     undo_s: float = 0.0,
 ) -> None:
     """For an admin that has invited members, and with no word on them, it first replies with a question."""
@@ -80,7 +81,8 @@ async def remove(
     if keep_members is None and plan.invited:
         await call.reply({"question": _named([plan.member])[0], "invited": _named(plan.invited)})
         keep_members = (await call.receive())["keep_members"] is True
-    outcome = await management.remove(plan, keep_members=keep_members is not False, undo_s=undo_s)
+    keep: Keep = "known" if known_will_do else keep_members is not False
+    outcome = await management.remove(plan, keep_members=keep, undo_s=undo_s)
     await call.reply(
         {
             **_described(outcome),

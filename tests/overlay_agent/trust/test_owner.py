@@ -261,6 +261,22 @@ async def test_after_a_hand_over_the_old_key_can_do_nothing_and_what_it_signed_s
         assert ledger_of(away).charter.owner == NEW_KEY.identity.key
 
 
+async def test_an_admin_cannot_hold_off_its_removal_with_a_long_roll_or_slip_in_a_member(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        owner = take_owner_key(hub)
+        laptop, home = [await invite(overlay, hub, name) for name in ("laptop", "home")]
+        await trio.sleep(5)
+        for number in range(1, reconciler.SHORT_ROLL + 50):
+            signs(hub, Certificate, key=invented_key(number), name=f"member-{number}")
+        await trio.sleep(150)
+        late = hub.node.trust.credentials.sign(Certificate, key=invented_key(999), name="late")
+        await hub.kill()
+        plan = await laptop.node.trust.management.plan_removal("hub", owner)
+        laptop.node.trust.credentials.add([late])
+        await laptop.node.trust.management.remove(plan, keep_members="known")
+        assert {each.id for each in ledger_of(laptop).members(0)} == {laptop.id, home.id}
+
+
 async def test_in_a_large_overlay_a_client_holds_no_roll_and_must_fetch_it_to_remove_an_admin(autojump_clock):
     async with closed_overlay() as (overlay, hub):
         second = await invite(overlay, hub, "second", admin=True)
@@ -274,6 +290,8 @@ async def test_in_a_large_overlay_a_client_holds_no_roll_and_must_fetch_it_to_re
         await hub.stop()
         with pytest.raises(OverlayError, match="does not know every member"):
             await laptop.node.trust.remove("second", owner)
+        plan = await laptop.node.trust.management.plan_removal("second", owner)
+        assert plan.may_miss_some and not plan.invited
         await hub.start()
         await overlay.until(lambda: laptop.state.homes == (hub.id,))
         await laptop.node.trust.remove("second", owner)
