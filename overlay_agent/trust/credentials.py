@@ -267,11 +267,13 @@ class Credentials:
         self._heard[statement.digest] = _Heard(statement.raw, int(self.now()))
 
     def forget_displaced(self) -> None:
-        for digest in list(self.ledger.displaced) if self.ledger else ():
-            heard = self._heard[digest]
-            if self.ledger and self.now() - (heard.displaced_at or heard.at) > UNDO_S:
-                self.ledger.forget_displaced(digest)
-                del self._heard[digest]
+        if (ledger := self.ledger) is None:
+            return
+        for digest in list(ledger.displaced):
+            heard = self._heard.get(digest)
+            if heard is None or self.now() - (heard.displaced_at or heard.at) > UNDO_S:
+                ledger.forget_displaced(digest)
+                self._heard.pop(digest, None)
 
     def _wear_the_newest(self) -> None:
         heads = self.ledger.heads(self.identity.id) if self.ledger else []

@@ -105,7 +105,7 @@ class Invitations:
         self._of_this_run: set[bytes] = set()
         self._ends: dict[bytes, Denial] = {}
         # Certificates that are signed, and on their way to the disk.
-        self._unstored: dict[NodeId, Signed[Certificate]] = {}
+        self._unstored: dict[Application, Signed[Certificate]] = {}
 
     def make(self, terms: Terms, owner: OwnerKey | None) -> Invitation:
         credentials, now = self._credentials, int(self._credentials.now())
@@ -247,7 +247,7 @@ class Invitations:
     async def enrol(self, application: Application) -> Sequence[bytes] | Denial:
         """A newcomer that asks again gets the same answer. Raises OverlayError if the disk fails."""
         credentials, tag = self._credentials, application.offer.body.tag
-        held = [self._unstored.get(application.id), *self._ledger.heads(application.id)]
+        held = [self._unstored.get(application), *self._ledger.heads(application.id)]
         certificate = next((each for each in held if each and each.body.invitation == tag), None)
         if certificate is None:
             if denial := self._denial(application):
@@ -259,10 +259,10 @@ class Invitations:
                         entry, f"Refused a certificate: {denial.replace('-', ' ')}.", application
                     )
                 return denial
-            certificate = self._unstored[application.id] = self._certify(application)
+            certificate = self._unstored[application] = self._certify(application)
         # Stored before anyone sees it, so that no crash lets a second node use the invitation.
         await credentials.flush()
-        if self._unstored.pop(application.id, None):
+        if self._unstored.pop(application, None):
             credentials.add([certificate])
             self._log_certified(certificate.body)
         lacks_proofs = is_first_format(application.offer.raw)

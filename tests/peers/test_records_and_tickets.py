@@ -84,7 +84,7 @@ def test_a_ticket_survives_pasting(pasted):
         (lambda t: t[:40] + ("a" if t[40] != "a" else "b") + t[41:], "altered"),
         (lambda t: t[:40] + "\u00e9" + t[41:], "altered"),
         (lambda t: "192.0.2.1:4000", "not a ticket"),
-        (lambda t: "oa3" + t[3:], "newer"),
+        (lambda t: "oa4" + t[3:], "newer"),
         (lambda t: t * 100, "too long"),
     ],
 )

@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from overlay_agent.base.errors import InputError, OverlayError, RefusedError
+from overlay_agent.daemon.config import parse_advertise
 from overlay_agent.trust import reconciler
 from peers.identity import Identity
 from peers.trust.denial import Denial
@@ -11,6 +12,7 @@ from peers.trust.owner_key import OwnerKey
 from peers.trust.shelf import ShelfName
 from peers.trust.statements import Certificate, Dismissal, HandOver, Removal, TermsEnded
 from planner.address import Address
+from sims.overlay import open_overlay
 from tests.overlay_agent.trust.kit import (
     NAT,
     add,
@@ -180,6 +182,27 @@ async def test_the_only_hub_is_replaced_and_the_members_return_by_themselves(aut
         assert all(each.unconfirmed == () for each in (await members_of(laptop)).values())
 
 
+@pytest.mark.parametrize("by_name", [True, False], ids=["by its DNS name", "beside the old one"])
+async def test_the_hub_is_replaced_at_another_address(autojump_clock, by_name):
+    async with open_overlay() as overlay:
+        first, second = overlay.internet.machine(), overlay.internet.machine()
+        overlay.internet.follow("hub.example.org", first)
+        place = {"listen": LISTEN, "advertise": (parse_advertise("hub.example.org"),)}
+        hub = await overlay.add("hub", first, closed=True, **place)
+        owner = take_owner_key(hub)
+        laptop, home = [await invite(overlay, hub, name) for name in ("laptop", "home")]
+        await trio.sleep(5)
+        if by_name:
+            await hub.kill()
+            overlay.internet.follow("hub.example.org", second)
+        ticket = await invitation(laptop, owner, admin=True, name="hub")
+        new = await add(overlay, "hub", second, join=ticket, wait=False, **place if by_name else {})
+        await overlay.until(lambda: all(new.id in each.state.homes for each in (laptop, home)), 180)
+        assert not (await laptop.node.trust.remove(hub.id.hex(), owner)).unconfirmed
+        await home.node.messaging.send("hub", b"by its name")
+        assert (await new.receive()).data == b"by its name"
+
+
 async def test_a_second_admin_behind_a_nat_replaces_a_lost_hub_with_a_plain_member(autojump_clock):
     async with closed_overlay(listen=LISTEN) as (overlay, hub):
         laptop = await invite(overlay, hub, "laptop", admin=True)
@@ -259,6 +282,18 @@ async def test_after_a_hand_over_the_old_key_can_do_nothing_and_what_it_signed_s
         await away.start()
         assert await talks(await invite(overlay, new, "newcomer"), away, 60)
         assert ledger_of(away).charter.owner == NEW_KEY.identity.key
+
+
+async def test_a_displaced_certificate_is_forgotten_after_a_week(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        mallory = await invite(overlay, hub, "mallory")
+        await hub.node.trust.remove("mallory")
+        await restart(hub)
+        assert len(ledger_of(hub).displaced) == 1
+        hub.machine.jump_wall(8 * 86400)
+        await trio.sleep(130)
+        await restart(hub)
+        assert not ledger_of(hub).displaced and knows_of(hub, mallory)
 
 
 async def test_an_admin_cannot_hold_off_its_removal_with_a_long_roll_or_slip_in_a_member(autojump_clock):

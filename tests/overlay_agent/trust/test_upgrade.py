@@ -24,6 +24,7 @@ from sims.overlay import open_overlay
 from tests.overlay_agent.trust.kit import (
     NAT,
     YEAR,
+    invitation,
     invite,
     knows_of,
     ledger_of,
@@ -141,6 +142,27 @@ async def test_an_old_invitation_for_an_admin_makes_one_and_an_old_one_can_be_wi
         assert (
             await refusal(old.overlay, "newcomer", old.invitation()) == Denial.INVITATION_WITHDRAWN.sentence
         )
+
+
+async def test_the_files_of_an_overlay_with_an_owner_key_open_whole(autojump_clock):
+    sample = SAMPLES / "closed-v2"
+    async with open_overlay() as overlay:
+        hub = overlay.member("hub", overlay.internet.machine(), Settings())
+        for file in sample.glob("*.json"):
+            hub.storage.write(file.name, file.read_bytes())
+        await hub.start()
+        ticket = Ticket.parse((sample / "invitation.txt").read_text())
+        assert [each.name for each in hub.node.trust.open_invitations()] == ["newcomer"]
+        await overlay.add("newcomer", NAT, join=ticket)
+        await invitation(hub, OwnerKey.parse((sample / FILE_NAME).read_text(), FILE_NAME), admin=True)
+        members = await members_of(hub)
+        assert {name: (each.admin, each.guest, each.groups) for name, each in members.items()} == {
+            "hub": (True, False, ()),
+            "bob": (False, False, ("dev",)),
+            "visitor": (False, True, ()),
+            "newcomer": (False, False, ("ops",)),
+        }
+        assert members["visitor"].unconfirmed == ("the removal of second", "the new owner key")
 
 
 async def test_a_founders_folder_alone_opens_whole(autojump_clock):
