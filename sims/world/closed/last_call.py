@@ -50,7 +50,7 @@ class LastCall:
     def broken(self, asked_in: list[SimulatedPeer]) -> Iterator[str]:
         known, record = self._known(), self._record
         members = self._entitled(known)
-        if self._began_s is None or not self._is_calm(members, known):
+        if self._began_s is None or not self._is_calm(members, asked_in, known):
             return
         for member in asked_in:
             has_admin = any(self._rights.is_admin(each.id, known) for each in members)
@@ -90,14 +90,17 @@ class LastCall:
             )
         ]
 
-    def _is_calm(self, members: list[SimulatedPeer], known: set[bytes]) -> bool:
+    def _is_calm(
+        self, members: list[SimulatedPeer], asked_in: list[SimulatedPeer], known: set[bytes]
+    ) -> bool:
         """No thief is still an admin, and the network has let the members meet throughout the last call."""
         internet, began = self._overlay.internet, self._began_s or 0
+        full = [each for each in members if self._rights.is_open(each.id, (), known, 0)]
+        # A hub's replacement must get in too.
+        hubs = [*full, *(each for each in asked_in if is_up(each) and each.settings.listen)]
         return (
             all(self._rights.removals(each.id, known) for each in self._record.stolen_at)
-            and any(
-                can_serve(each.machine) and self._rights.is_open(each.id, (), known, 0) for each in members
-            )
+            and any(can_serve(each.machine) for each in hubs)
             and all(internet.connected(each.machine, members[0].machine) for each in members)
             and all(each.ran(began, self._overlay.elapsed) for each in members if each in self._called)
         )

@@ -9,6 +9,7 @@ import trio
 
 from overlay_agent.base.errors import InputError, OverlayError
 from overlay_agent.trust.credentials import UNDO_S
+from overlay_agent.trust.management import Keep
 from peers.ticket import Ticket
 from peers.trust.groups import group_names
 from peers.trust.owner_key import OwnerKey
@@ -129,8 +130,10 @@ class Operators:
             undo_s, keep = since_theft if event.undo is None else event.undo, event.keep_members is not False
             if not self._rights.removals(admin.id, self._record.heard[node]):
                 self._rights.choices[node, admin.id] = Choice(keep_members=keep, undo_s=undo_s, asked_at=now)
+                # Told that its node may not know every member, the owner in the end makes do with those.
+                wanted: Keep = "known" if keep and now > event.at + PATIENCE_S / 2 else keep
                 await node.node.trust.remove(
-                    admin.id.hex(), self._record.owner, keep_members=keep, undo_s=undo_s
+                    admin.id.hex(), self._record.owner, keep_members=wanted, undo_s=undo_s
                 )
             return node
 

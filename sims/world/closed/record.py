@@ -57,6 +57,8 @@ class Record:
         # With the node that signed it, which has not yet been noted as having heard it.
         self.signed: Signal[Deed, SimulatedPeer] = Signal()
         self._overlay = overlay
+        # How far each node's clock was off when it heard something, and when that last was.
+        self._offsets: dict[SimulatedPeer, dict[float, float]] = defaultdict(dict)
         self._backups: dict[SimulatedPeer, Heard] = {}
         overlay.on_start.connect(self._listen)
         roster.backed_up.connect(lambda member: self._backups.update({member: dict(self.heard[member])}))
@@ -84,6 +86,10 @@ class Record:
             self.ends_of_terms[signer].append(deed)
         self.signed.emit(deed, member)
 
+    def clock_moved_since(self, member: SimulatedPeer, time_s: float) -> bool:
+        offsets = self._offsets[member].items()
+        return any(offset != member.machine.wall_offset and time_s <= last for offset, last in offsets)
+
     def _listen(self, member: SimulatedPeer) -> None:
         if not self.deeds:
             # The owner moves the key off the founder, as the manual says.
@@ -95,6 +101,7 @@ class Record:
         credentials.changed.connect(lambda change, source: self._hear(member, change.added))
 
     def _hear(self, member: SimulatedPeer, statements: Iterable[Signed[Any]]) -> None:
+        self._offsets[member][member.machine.wall_offset] = self._overlay.elapsed
         for each in statements:
             self.note(each, member)
             self.heard[member].setdefault(each.digest, self._overlay.elapsed)

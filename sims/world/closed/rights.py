@@ -144,18 +144,24 @@ class Rights:
                     has_other.add(each.body.id)
 
         def stays(deed: Deed) -> bool:
-            is_certificate = isinstance(deed.body, Certificate)
-            if is_certificate and not choice.keep_members and deed.subject not in has_other:
-                return False
-            if deed.of_owner or (is_certificate and first.get(deed.body.id) is deed):
+            came, is_listed = heard[deed.digest], deed.digest in (dismissal.statement.kept or ())
+            if isinstance(deed.body, Certificate) and deed.subject not in has_other:
+                if not choice.keep_members:
+                    return False
+                # The owner is asked about the members at some moment while the command runs.
+                if came >= choice.asked_at and not is_listed:
+                    return False
+            if deed.of_owner or (deed.subject and first.get(deed.subject) is deed):
                 return True
-            came = heard[deed.digest] + choice.undo_s
-            # The command takes time, and may undo more for its own node. Either is fair to an honest deed.
-            is_borderline = choice.asked_at - ROUNDING_S <= came <= dismissal.time_s + ROUNDING_S
-            if (deed.honest and choice.undo_s and is_borderline) or (
-                deed.subject == node.id and (deed.honest or not choice.undo_s)
-            ):
-                return deed.digest in (dismissal.statement.kept or ())
-            return not choice.undo_s or came < choice.asked_at
+            # For its own node the command may undo more.
+            if deed.subject == node.id and (deed.honest or not choice.undo_s):
+                return is_listed
+            if not choice.undo_s:
+                return True
+            # A node knows only by its clock how old an honest deed is. That is no excuse for a thief's.
+            margin = choice.asked_at - choice.undo_s - came
+            if deed.honest and (abs(margin) <= ROUNDING_S or self._record.clock_moved_since(node, came)):
+                return is_listed
+            return margin > 0
 
         return {each for each in known if each.signer == admin and stays(each)}
