@@ -202,8 +202,8 @@ class TrustLayer:
     async def remove(
         self, who: str, owner: OwnerKey | None = None, *, keep_members: Keep = True, undo_s: float = 0.0
     ) -> Outcome:
-        plan = await self.management.plan_removal(who, owner)
-        return await self.management.remove(plan, keep_members=keep_members, undo_s=undo_s)
+        plan = await self.management.plan_removal(who, owner, undo_s)
+        return await self.management.remove(plan, keep_members=keep_members)
 
     async def members(self) -> list[MemberStatus]:
         """A member counts as online only if it answers now."""

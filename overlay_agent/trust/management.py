@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from math import inf
 from typing import Any, Literal
 
 import trio
@@ -48,6 +49,8 @@ class RemovalPlan:
     invited: tuple[Standing, ...]
     # This node could not fetch every member's certificate, so the admin may have invited more.
     may_miss_some: bool
+    # By this node's clock. What it has heard from the admin since then is undone.
+    trusted_until: float
 
 
 @frozen(kw_only=True)
@@ -74,7 +77,11 @@ class Management:
     roster: Attendance
     confirmations: Confirmations
 
-    async def plan_removal(self, who: str, owner: OwnerKey | None = None) -> RemovalPlan:
+    async def plan_removal(self, who: str, owner: OwnerKey | None = None, undo_s: float = 0.0) -> RemovalPlan:
+        if not 0 <= undo_s <= UNDO_S:
+            raise InputError(f"What an admin did can be undone for {format_duration(UNDO_S)} at most.")
+        # Counted from now, since catching up and the operator's answer may take minutes.
+        trusted_until = self.credentials.now() - undo_s if undo_s else inf
         ledger, member, key = await self._find(who, owner, "remove")
         if member.id == self.local.own.id:
             raise InputError("A node cannot remove itself. Do it from another member.")
@@ -99,11 +106,12 @@ class Management:
             is_only_supernode=is_only_supernode,
             invited=tuple(self.owner.invited_by(ledger, member)) if member.admin else (),
             may_miss_some=member.admin and not self._has_whole_roll(ledger),
+            trusted_until=trusted_until,
         )
 
-    async def remove(self, plan: RemovalPlan, *, keep_members: Keep = True, undo_s: float = 0.0) -> Outcome:
+    async def remove(self, plan: RemovalPlan, *, keep_members: Keep = True) -> Outcome:
         member = plan.member
-        if not member.admin and (undo_s or not keep_members):
+        if not member.admin and (plan.trusted_until < inf or not keep_members):
             raise InputError(f"{member.name} is no admin, so it has invited and removed nobody.")
         if plan.may_miss_some and keep_members is True:
             raise OverlayError(
@@ -111,8 +119,6 @@ class Management:
                 "admin. Do it on an admin or a supernode, or on a full member that can reach a supernode, or "
                 "accept that with --keep-known-members."
             )
-        if not 0 <= undo_s <= UNDO_S:
-            raise InputError(f"What an admin did can be undone for {format_duration(UNDO_S)} at most.")
         online = await self._online()
         if plan.is_only_supernode:
             await self._open_direct_paths([each for each in online if each != member.id])
@@ -125,7 +131,9 @@ class Management:
         if member.admin and plan.owner:
             # Only those that the operator was shown, and none that the admin has invited since.
             staying = {each.id for each in plan.invited} if keep_members else set()
-            statement = self.owner.dismiss(ledger, member, plan.owner, staying=staying, undo_s=undo_s)
+            statement = self.owner.dismiss(
+                ledger, member, plan.owner, staying=staying, trusted_until=plan.trusted_until
+            )
         else:
             statement = self.admin.remove(member, plan.owner)
         unconfirmed = await self._announce(ledger, statement, f"the removal of {member.name}", online)

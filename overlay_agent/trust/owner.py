@@ -98,13 +98,18 @@ class Owner:
         return tuple(dict.fromkeys(names))
 
     def dismiss(
-        self, ledger: Ledger, admin: Standing, key: OwnerKey, *, staying: Container[NodeId], undo_s: float
+        self,
+        ledger: Ledger,
+        admin: Standing,
+        key: OwnerKey,
+        *,
+        staying: Container[NodeId],
+        trusted_until: float,
     ) -> Signed[Dismissal]:
-        """Of what this node has heard from the admin in the last `undo_s`, only first certificates stay."""
+        """Of what this node has heard from the admin after `trusted_until`, only first certificates stay."""
         credentials = self._credentials
         self._sign_inheritance(ledger, key)
         dropped = {each.id for each in self.invited_by(ledger, admin) if each.id not in staying}
-        trusted_until = credentials.now() - undo_s if undo_s else float("inf")
         own = credentials.standing(self._own_id)
         first: dict[NodeId, Signed[Any]] = {}
         known = credentials.in_order_heard()

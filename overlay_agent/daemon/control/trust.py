@@ -77,12 +77,12 @@ async def remove(
     """For an admin that has invited members, and with no word on them, it first replies with a question."""
     _not_for_operators(call, "remove a member")
     management = call.node.trust.management
-    plan = await management.plan_removal(peer, _key(owner_key))
+    plan = await management.plan_removal(peer, _key(owner_key), undo_s)
     if keep_members is None and plan.invited:
         await call.reply({"question": _named([plan.member])[0], "invited": _named(plan.invited)})
         keep_members = (await call.receive())["keep_members"] is True
     keep: Keep = "known" if known_will_do else keep_members is not False
-    outcome = await management.remove(plan, keep_members=keep, undo_s=undo_s)
+    outcome = await management.remove(plan, keep_members=keep)
     await call.reply(
         {
             **_described(outcome),

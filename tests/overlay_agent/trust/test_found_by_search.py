@@ -1,0 +1,24 @@
+"""Faults of the node that the search of closed worlds has shown, each cut down to its cause."""
+
+import pytest
+import trio
+
+from peers.trust.statements import Removal
+from tests.overlay_agent.trust.kit import closed_overlay, invite, knows_of, take_owner_key, talks
+
+
+def signs(thief, kind, **fields):
+    credentials = thief.node.trust.credentials
+    credentials.add([credentials.sign(kind, **fields)])
+
+
+async def test_an_undo_counts_back_from_the_command_however_long_that_takes(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        thief = await invite(overlay, hub, "thief", admin=True)
+        alice = await invite(overlay, hub, "alice")
+        signs(thief, Removal, member=alice.id)
+        await trio.sleep(10)
+        plan = await hub.node.trust.management.plan_removal("thief", take_owner_key(hub), undo_s=30)
+        await trio.sleep(60)
+        await hub.node.trust.management.remove(plan)
+        assert not knows_of(hub, alice) and await talks(hub, alice, 120)
