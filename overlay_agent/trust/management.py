@@ -104,7 +104,7 @@ class Management:
             member=member,
             owner=key,
             is_only_supernode=is_only_supernode,
-            invited=tuple(self.owner.invited_by(ledger, member)) if member.admin else (),
+            invited=tuple(self.owner.invited_by(ledger, member, trusted_until)) if member.admin else (),
             may_miss_some=member.admin and not self._has_whole_roll(ledger),
             trusted_until=trusted_until,
         )

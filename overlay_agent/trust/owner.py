@@ -8,7 +8,7 @@ from overlay_agent.base.decisions.trust import TrustEntry, TrustOutcome
 from overlay_agent.base.errors import InputError, RefusedError
 from overlay_agent.trust.credentials import Credentials
 from peers.refusal import RefusalCode
-from peers.trust.ledger import Ledger, Standing, subject_of
+from peers.trust.ledger import Ledger, Standing, standing_by, subject_of
 from peers.trust.owner_key import FILE_NAME, OwnerKey
 from peers.trust.shelf import ShelfName
 from peers.trust.statements import Certificate, Dismissal, HandOver, Inheritance, Removal, Retirement, Signed
@@ -78,14 +78,32 @@ class Owner:
         self._recorder.log(TrustEntry(TrustOutcome.OWNER_CHANGED), "The operator changed the owner key.")
         return statements
 
-    def invited_by(self, ledger: Ledger, admin: Standing) -> list[Standing]:
-        """The plain members that have no certificate but this admin's. This node is never among them."""
+    def invited_by(self, ledger: Ledger, admin: Standing, trusted_until: float) -> list[Standing]:
+        """The plain members that have no certificate but this admin's. This node is never among them.
+
+        They include those whom the undo would bring back, or a thief could hide a key by removing it.
+        """
+        author = admin.key, False
+
+        def is_undone(statement: Signed[Any]) -> bool:
+            return statement.author == author and self._credentials.heard_at(statement) > trusted_until
+
+        members = {each.id: each for each in ledger.members(self._credentials.now())}
+        for each in ledger.displaced.values():
+            member = each.body.id
+            is_gone = (
+                not all(map(is_undone, ledger.removals_of(member))) or member in ledger.charter.dismissed
+            )
+            if each.author == author and not is_gone:
+                members.setdefault(member, standing_by([each.body]))
+        others = {each.body.id for each in ledger.displaced.values() if each.author != author}
         return [
             each
-            for each in ledger.members(self._credentials.now())
+            for each in members.values()
             if not each.admin
             and each.id != self._own_id
-            and all(held.author == (admin.key, False) for held in ledger.certificates_of(each.id))
+            and all(held.author == author for held in ledger.certificates_of(each.id))
+            and (each.id not in others or ledger.certificates_of(each.id))
         ]
 
     def removed_by(self, ledger: Ledger, admin: Standing) -> tuple[str, ...]:
@@ -109,7 +127,9 @@ class Owner:
         """Of what this node has heard from the admin after `trusted_until`, only first certificates stay."""
         credentials = self._credentials
         self._sign_inheritance(ledger, key)
-        dropped = {each.id for each in self.invited_by(ledger, admin) if each.id not in staying}
+        dropped = {
+            each.id for each in self.invited_by(ledger, admin, trusted_until) if each.id not in staying
+        }
         own = credentials.standing(self._own_id)
         first: dict[NodeId, Signed[Any]] = {}
         known = credentials.in_order_heard()

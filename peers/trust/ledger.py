@@ -20,7 +20,7 @@ Adding a certificate or a removal costs the same at any size. A change of the ch
 """
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from attrs import Factory, define, frozen
@@ -65,6 +65,21 @@ class Standing:
 
     def has_expired(self, now: float) -> bool:
         return self.expires is not None and now >= self.expires
+
+
+def standing_by(heads: Sequence[Certificate]) -> Standing:
+    first, terms = heads[0], [each.expires for each in heads if each.expires is not None]
+    return Standing(
+        id=first.id,
+        key=first.key,
+        name=first.name,
+        named=all(each.named and each.name == first.name for each in heads),
+        admin=first.admin,
+        groups=tuple(group for group in first.groups if all(group in each.groups for each in heads)),
+        guest=any(each.guest for each in heads),
+        expires=max(terms) if len(terms) == len(heads) else None,
+        invitation=first.invitation,
+    )
 
 
 @define
@@ -202,19 +217,7 @@ class Ledger:
                     admin=True,
                 )
             ]
-        heads = [each for each in heads if each.expires is None or now < each.expires] or heads
-        first, terms = heads[0], [each.expires for each in heads if each.expires is not None]
-        return Standing(
-            id=member,
-            key=first.key,
-            name=first.name,
-            named=all(each.named and each.name == first.name for each in heads),
-            admin=first.admin,
-            groups=tuple(group for group in first.groups if all(group in each.groups for each in heads)),
-            guest=any(each.guest for each in heads),
-            expires=max(terms) if len(terms) == len(heads) else None,
-            invitation=first.invitation,
-        )
+        return standing_by([each for each in heads if each.expires is None or now < each.expires] or heads)
 
     def members(self, now: float) -> list[Standing]:
         standings = (self.standing(each, now) for each in {**self._certificates, **self.charter.heirs})

@@ -22,3 +22,19 @@ async def test_an_undo_counts_back_from_the_command_however_long_that_takes(auto
         await trio.sleep(60)
         await hub.node.trust.management.remove(plan)
         assert not knows_of(hub, alice) and await talks(hub, alice, 120)
+
+
+@pytest.mark.parametrize("keep_members", [True, False])
+async def test_a_member_that_an_undo_would_bring_back_is_shown_and_can_be_left_out(
+    autojump_clock, keep_members
+):
+    async with closed_overlay() as (overlay, hub):
+        thief = await invite(overlay, hub, "thief", admin=True)
+        hidden, gone = [await invite(overlay, thief, name) for name in ("hidden", "gone")]
+        await hub.node.trust.remove("gone")
+        signs(thief, Removal, member=hidden.id)
+        await overlay.until(lambda: knows_of(hub, hidden))
+        plan = await hub.node.trust.management.plan_removal("thief", take_owner_key(hub), undo_s=600)
+        assert [each.name for each in plan.invited] == ["hidden"]
+        await hub.node.trust.management.remove(plan, keep_members=keep_members)
+        assert await talks(hidden, hub, 120) == keep_members and knows_of(hub, gone)
