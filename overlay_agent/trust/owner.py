@@ -8,10 +8,19 @@ from overlay_agent.base.decisions.trust import TrustEntry, TrustOutcome
 from overlay_agent.base.errors import InputError, RefusedError
 from overlay_agent.trust.credentials import Credentials
 from peers.refusal import RefusalCode
-from peers.trust.ledger import Ledger, Standing, standing_by, subject_of
+from peers.trust.ledger import Ledger, Standing, standing_by, subject_of, term_of
 from peers.trust.owner_key import FILE_NAME, OwnerKey
 from peers.trust.shelf import ShelfName
-from peers.trust.statements import Certificate, Dismissal, HandOver, Inheritance, Removal, Retirement, Signed
+from peers.trust.statements import (
+    Certificate,
+    Dismissal,
+    HandOver,
+    Inheritance,
+    Removal,
+    Retirement,
+    Signed,
+    TermsEnded,
+)
 from peers.wire.codec import NodeId
 
 # Each hand-over is in the proofs of a handshake.
@@ -84,19 +93,21 @@ class Owner:
         They include those whom the undo would bring back, or a thief could hide a key by removing it.
         """
         author = admin.key, False
-
-        def is_undone(statement: Signed[Any]) -> bool:
-            return statement.author == author and self._credentials.heard_at(statement) > trusted_until
-
+        known = self._unended(self._credentials.in_order_heard(), admin, trusted_until)
+        gone = ledger.charter.dismissed | {
+            each.body.member
+            for each in known
+            if isinstance(each.body, Removal)
+            and (each.author != author or self._credentials.heard_at(each) <= trusted_until)
+        }
         members = {each.id: each for each in ledger.members(self._credentials.now())}
-        for each in ledger.displaced.values():
-            member = each.body.id
-            is_gone = (
-                not all(map(is_undone, ledger.removals_of(member))) or member in ledger.charter.dismissed
-            )
-            if each.author == author and not is_gone:
-                members.setdefault(member, standing_by([each.body]))
-        others = {each.body.id for each in ledger.displaced.values() if each.author != author}
+        displaced = [
+            each for each in known if isinstance(each.body, Certificate) and each.digest in ledger.displaced
+        ]
+        for each in displaced:
+            if each.author == author and each.body.id not in gone:
+                members.setdefault(each.body.id, standing_by([each.body]))
+        others = {each.body.id for each in displaced if each.author != author}
         return [
             each
             for each in members.values()
@@ -106,11 +117,28 @@ class Owner:
             and (each.id not in others or ledger.certificates_of(each.id))
         ]
 
+    def _unended(
+        self, statements: list[Signed[Any]], admin: Standing, trusted_until: float
+    ) -> list[Signed[Any]]:
+        """Without those whose term has an end signed that the undo leaves in force."""
+        credentials = self._credentials
+        ends = {
+            each.body.signer: each.body
+            for each in sorted(credentials.in_order_heard(), key=lambda each: each.body.serial)
+            if isinstance(each.body, TermsEnded)
+            and (each.body.signer != admin.key or credentials.heard_at(each) <= trusted_until)
+        }
+        return [
+            each
+            for each in statements
+            if not ((term := term_of(each)) and term.admin in ends and ends[term.admin].covers(term))
+        ]
+
     def removed_by(self, ledger: Ledger, admin: Standing) -> tuple[str, ...]:
         """The names of the members that it has removed so lately that their certificates are at hand."""
         names = (
             each.body.name
-            for each in ledger.displaced.values()
+            for each in ledger.displaced_certificates()
             if any(removal.author == (admin.key, False) for removal in ledger.removals_of(each.body.id))
         )
         return tuple(dict.fromkeys(names))
@@ -133,7 +161,7 @@ class Owner:
         own = credentials.standing(self._own_id)
         first: dict[NodeId, Signed[Any]] = {}
         known = credentials.in_order_heard()
-        for each in known:
+        for each in self._unended(known, admin, trusted_until):
             if isinstance(each.body, Certificate):
                 first.setdefault(each.body.id, each)
 

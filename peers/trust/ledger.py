@@ -13,8 +13,8 @@ exceptions are a second hand-over of one owner key, and statements past a signer
 - **Removals** cancel every certificate of a key. One stays for ever, unless all that it cancels has a term.
 - **Terms** end by each node's own clock. But nothing leaves the ledger by a clock, which may be wrong. It
   leaves when the admin that gave the term has signed its end.
-- **Displaced** certificates are those that a removal or a later one has pushed out. They are kept aside for a
-  while, so that the owner can undo what a stolen admin's key did.
+- **Displaced** statements are those that a removal, a later one or the end of a term has pushed out. They are
+  kept aside for a while, so that the owner can undo what a stolen admin's key did.
 
 Adding a certificate or a removal costs the same at any size. A change of the charter judges everything anew.
 """
@@ -150,7 +150,7 @@ class Ledger:
 
     def _clear(self) -> None:
         self.shelves = {name: Shelf() for name in ShelfName}
-        self.displaced: dict[bytes, Signed[Certificate]] = {}
+        self.displaced: dict[bytes, Signed[Any]] = {}
         self._certificates = _Index[NodeId, Signed[Certificate]]()
         self._removals = _Index[NodeId, Signed[Removal]]()
         self._by_name = _Index[bytes, Signed[Certificate]]()
@@ -192,6 +192,9 @@ class Ledger:
 
     def certificates_of(self, member: NodeId) -> list[Signed[Certificate]]:
         return self._certificates.of(member)
+
+    def displaced_certificates(self) -> list[Signed[Certificate]]:
+        return [each for each in self.displaced.values() if isinstance(each.body, Certificate)]
 
     def heads(self, member: NodeId) -> list[Signed[Certificate]]:
         """For an admin, only those that rest on the owner key."""
@@ -320,11 +323,12 @@ class Ledger:
             return
         self._serials[new.author] = max(body.serial, self._serials.get(new.author, 0))
         if self.has_ended(new) and not _outlasts_its_term(new):
-            return
-        if isinstance(body, Certificate):
+            if remembered:
+                self._set_aside(new)
+        elif isinstance(body, Certificate):
             self._take_certificate(new, change, remembered)
         elif isinstance(body, TermsEnded):
-            self._take_marks(new, change)
+            self._take_marks(new, change, remembered)
         elif isinstance(body, Removal):
             if body.member or body.invitation:
                 self._shelve(new, change)
@@ -343,38 +347,40 @@ class Ledger:
             for older in own:
                 if older not in best:
                     self._displace(older, change)
-            self.forget_displaced(new.digest)
             self._shelve(new, change)
         elif remembered:
             self._set_aside(new)
 
-    def _take_marks(self, new: Signed[TermsEnded], change: Change) -> None:
+    def _take_marks(self, new: Signed[TermsEnded], change: Change, remembered: bool) -> None:
         admin, old = new.body.signer, self._marks.get(new.body.signer)
         if new.owner or (old and (old.body.serial, old.digest) >= (new.body.serial, new.digest)):
+            if remembered and not new.owner:
+                self._set_aside(new)
             return
         if old:
-            self._unshelve(old, change)
+            self._displace(old, change)
         self._shelve(new, change)
         self._marks[admin] = new
         for each in self._with_terms.of(admin):
             if self.has_ended(each) and not _outlasts_its_term(each):
-                self._unshelve(each, change)
+                self._displace(each, change)
 
-    def _displace(self, certificate: Signed[Certificate], change: Change) -> None:
-        self._unshelve(certificate, change)
-        self._set_aside(certificate)
+    def _displace(self, statement: Signed[Any], change: Change) -> None:
+        self._unshelve(statement, change)
+        self._set_aside(statement)
 
-    def _set_aside(self, certificate: Signed[Certificate]) -> None:
+    def _set_aside(self, statement: Signed[Any]) -> None:
         """It still counts against its signer's quota, so that signing and cancelling fills no memory."""
-        if certificate.digest not in self.displaced:
-            self.displaced[certificate.digest] = certificate
-            self._counts[certificate.author, Certificate] += 1
+        if statement.digest not in self.displaced:
+            self.displaced[statement.digest] = statement
+            self._counts[statement.author, type(statement.body)] += 1
 
     def forget_displaced(self, digest: bytes) -> None:
-        if certificate := self.displaced.pop(digest, None):
-            self._counts[certificate.author, Certificate] -= 1
+        if statement := self.displaced.pop(digest, None):
+            self._counts[statement.author, type(statement.body)] -= 1
 
     def _shelve(self, statement: Signed[Any], change: Change) -> None:
+        self.forget_displaced(statement.digest)
         self.shelves[ShelfName.of(statement)].add(statement)
         self._index(statement, present=True)
         change.added.append(statement)

@@ -3,8 +3,8 @@
 import pytest
 import trio
 
-from peers.trust.statements import Removal
-from tests.overlay_agent.trust.kit import closed_overlay, invite, knows_of, take_owner_key, talks
+from peers.trust.statements import Removal, TermsEnded
+from tests.overlay_agent.trust.kit import closed_overlay, invite, knows_of, restart, take_owner_key, talks
 
 
 def signs(thief, kind, **fields):
@@ -38,3 +38,19 @@ async def test_a_member_that_an_undo_would_bring_back_is_shown_and_can_be_left_o
         assert [each.name for each in plan.invited] == ["hidden"]
         await hub.node.trust.management.remove(plan, keep_members=keep_members)
         assert await talks(hidden, hub, 120) == keep_members and knows_of(hub, gone)
+
+
+async def test_an_undo_brings_back_the_terms_that_a_thief_ended_and_their_removals(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        thief = await invite(overlay, hub, "thief", admin=True)
+        temp, gone = [await invite(overlay, thief, name, lasts_s=86400) for name in ("temp", "gone")]
+        await invite(overlay, thief, "brief", lasts_s=60)
+        await hub.node.trust.remove("gone")
+        await trio.sleep(300)
+        signs(thief, TermsEnded, marks=((2**64 - 1, 2**64 - 1),))
+        await overlay.until(lambda: not knows_of(hub, gone))
+        await restart(hub)
+        plan = await hub.node.trust.management.plan_removal("thief", take_owner_key(hub), undo_s=100)
+        await hub.node.trust.management.remove(plan)
+        assert await talks(temp, hub, 120) and knows_of(hub, gone)
+        assert [each.name for each in plan.invited] == ["temp"]
