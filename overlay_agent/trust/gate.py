@@ -21,7 +21,7 @@ from overlay_agent.base.context import NodeContext
 from overlay_agent.base.decisions.trust import TrustEntry, TrustOutcome
 from overlay_agent.base.signals import Signal
 from overlay_agent.link.gate import Gate
-from overlay_agent.trust.credentials import Credentials
+from overlay_agent.trust.credentials import Credentials, open_all
 from overlay_agent.trust.sponsor import Sponsor
 from peers.bounded import TokenBucket, put_newest
 from peers.handshake import Hello
@@ -172,7 +172,9 @@ class CertificateGate(Gate):
         def ask() -> None:
             answer = self._sponsor_for(record, raw, ask)
             if answer and answer.statements:
-                put_newest(self._doubters, record.id, answer.statements, MAX_DOUBTERS)
+                # The rest comes with the charter, once there is a session, and would only swell the packet.
+                needed = tuple(each.raw for each in open_all(answer.statements) if not each.owner)
+                put_newest(self._doubters, record.id, needed, MAX_DOUBTERS)
                 self._dial_again()
 
         with suppress(MalformedError):

@@ -186,7 +186,7 @@ async def test_the_only_hub_is_replaced_and_the_members_return_by_themselves(aut
 async def test_the_hub_is_replaced_at_another_address(autojump_clock, by_name):
     async with open_overlay() as overlay:
         first, second = overlay.internet.machine(), overlay.internet.machine()
-        overlay.internet.follow("hub.example.org", first)
+        overlay.internet.names["hub.example.org"] = [first.ip]
         place = {"listen": LISTEN, "advertise": (parse_advertise("hub.example.org"),)}
         hub = await overlay.add("hub", first, closed=True, **place)
         owner = take_owner_key(hub)
@@ -194,7 +194,7 @@ async def test_the_hub_is_replaced_at_another_address(autojump_clock, by_name):
         await trio.sleep(5)
         if by_name:
             await hub.kill()
-            overlay.internet.follow("hub.example.org", second)
+            overlay.internet.names["hub.example.org"] = [second.ip]
         ticket = await invitation(laptop, owner, admin=True, name="hub")
         new = await add(overlay, "hub", second, join=ticket, wait=False, **place if by_name else {})
         await overlay.until(lambda: all(new.id in each.state.homes for each in (laptop, home)), 180)
@@ -257,8 +257,11 @@ async def test_a_member_that_was_off_is_shown_until_it_has_confirmed(autojump_cl
         assert (await members_of(hub))["away"].unconfirmed == ()
 
 
-async def test_after_a_hand_over_the_old_key_can_do_nothing_and_what_it_signed_stays(autojump_clock):
+@pytest.mark.parametrize("line", [{}, {"mtu": 1280, "fragments": False}], ids=["plain", "small packets only"])
+async def test_after_a_hand_over_the_old_key_can_do_nothing_and_what_it_signed_stays(autojump_clock, line):
     async with closed_overlay(listen=LISTEN) as (overlay, hub):
+        # Handshakes with proofs are the largest.
+        overlay.internet.set_line(hub.machine, **line)
         second = await invite(overlay, hub, "second", admin=True)
         laptop, away = [await invite(overlay, second, name) for name in ("laptop", "away")]
         unused = await invitation(hub, admin=True)
