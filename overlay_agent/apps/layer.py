@@ -53,6 +53,7 @@ class AppLayer:
         )
         context.problems.watch(lists.problem)
         trust.credentials.changed.connect(lambda change, source: lists.end_disallowed())
+        trust.terms_checked.connect(lists.end_disallowed)
         trust.credentials.closed.connect(lists.review)
         self.exposer = Exposer(self.streams, self.carried, lists, host, recorder, tasks.start_soon)
         self.exposer.check(expose)

@@ -7,7 +7,7 @@ from attrs import evolve
 
 from overlay_agent.base.context import NodeContext
 from overlay_agent.base.errors import InputError, OverlayError, RefusedError
-from overlay_agent.base.signals import every
+from overlay_agent.base.signals import Signal, every
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.overlay.layer import OverlayLayer
 from overlay_agent.overlay.local_node import LocalNode
@@ -63,6 +63,8 @@ class TrustLayer:
         self._peers = link.peers
         self._overlay = overlay
         self.credentials = credentials
+        # A term ends with no news, and a stream outlives its session.
+        self.terms_checked: Signal[[]] = Signal()
         self._reconciler = reconciler = Reconciler(context, credentials, local.own, link, overlay.supernodes)
         self.enforcement = Enforcement(context, credentials, local.peer_cache, link, overlay, reconciler)
         self._admin = Admin(context, credentials)
@@ -146,6 +148,7 @@ class TrustLayer:
 
     def _check_terms(self) -> None:
         self.enforcement.check_sessions()
+        self.terms_checked.emit()
         self.invitations.review()
         # Signed from an old backup, either could contradict what this admin has signed since.
         if self.credentials.is_admin and self._reconciler.is_caught_up():

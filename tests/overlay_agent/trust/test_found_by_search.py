@@ -3,6 +3,7 @@
 import pytest
 import trio
 
+from overlay_agent.api.node import Node
 from peers.trust.statements import Removal, TermsEnded
 from tests.overlay_agent.trust.kit import closed_overlay, invite, knows_of, restart, take_owner_key, talks
 
@@ -54,3 +55,17 @@ async def test_an_undo_brings_back_the_terms_that_a_thief_ended_and_their_remova
         await hub.node.trust.management.remove(plan)
         assert await talks(temp, hub, 120) and knows_of(hub, gone)
         assert [each.name for each in plan.invited] == ["temp"]
+
+
+async def test_a_stream_ends_with_its_users_term_though_no_session_or_admin_is_left(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        server, temp = await invite(overlay, hub, "server"), await invite(overlay, hub, "temp", lasts_s=30)
+        listener = Node(server.node).listen("ssh")
+        await Node(temp.node).open_stream("server", "ssh")
+        stream = await listener.accept()
+        for each in (hub, temp):
+            await each.kill()
+        server.node.link.links.close(server.node.link.peers.get(temp.id))
+        await trio.sleep(36)
+        with pytest.raises(trio.BrokenResourceError):
+            await stream.send_all(b"still there?")
