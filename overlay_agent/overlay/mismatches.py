@@ -31,6 +31,8 @@ class Mismatches:
     ) -> None:
         self._context = context
         self._own = local.own
+        self._membership = local.membership
+        self._port_is_given = local.port_is_given
         self._secrets = local.membership.secrets
         self._book = local.peer_cache.book
         self._handshakes = handshakes
@@ -47,10 +49,16 @@ class Mismatches:
         if version != WIRE_VERSION and (mac := initiation[-TAG_BYTES:]) not in self._seen:
             self._seen[mac] = None
             self._versions.note(source, version)
-        if version != WIRE_VERSION or self._own.is_supernode:
+        if version != WIRE_VERSION or self._own.is_supernode or self._may_replace_a_hub:
             nonce = self._context.host.rng.randbytes(NONCE_BYTES)
             notice = Mismatch(WIRE_VERSION, index, self._own.record.contact)
             carrier.send(seal_mismatch(secret, nonce, notice), source)
+
+    @property
+    def _may_replace_a_hub(self) -> bool:
+        """An invitation may name only supernodes that are gone. Then its maker must find the newcomer."""
+        is_uncertified = self._membership.founder_key is not None and not self._own.record.certificate
+        return is_uncertified and self._port_is_given
 
     def on_notice(self, packet: bytes, source: Address) -> None:
         try:

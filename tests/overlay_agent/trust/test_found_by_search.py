@@ -5,7 +5,17 @@ import trio
 
 from overlay_agent.api.node import Node
 from peers.trust.statements import Removal, TermsEnded
-from tests.overlay_agent.trust.kit import closed_overlay, invite, knows_of, restart, take_owner_key, talks
+from planner.address import Address
+from tests.overlay_agent.trust.kit import (
+    add,
+    closed_overlay,
+    invitation,
+    invite,
+    knows_of,
+    restart,
+    take_owner_key,
+    talks,
+)
 
 
 def signs(thief, kind, **fields):
@@ -69,3 +79,19 @@ async def test_a_stream_ends_with_its_users_term_though_no_session_or_admin_is_l
         await trio.sleep(36)
         with pytest.raises(trio.BrokenResourceError):
             await stream.send_all(b"still there?")
+
+
+async def test_the_only_hub_is_replaced_though_the_invitation_names_a_supernode_that_is_gone(autojump_clock):
+    listen = (Address("0.0.0.0", 4000),)
+    async with closed_overlay(listen=listen) as (overlay, hub):
+        owner = take_owner_key(hub)
+        former = await invite(overlay, hub, "former", "open")
+        laptop, home = [await invite(overlay, hub, name) for name in ("laptop", "home")]
+        await overlay.until(lambda: former.id in laptop.state.homes, 300)
+        await former.kill()
+        await laptop.node.trust.remove("hub", owner)
+        await hub.kill()
+        ticket = await invitation(laptop, owner, admin=True, name="hub")
+        new = await add(overlay, "hub", hub.machine, join=ticket, listen=listen, wait=False)
+        await overlay.until(lambda: all(each.state.homes == (new.id,) for each in (laptop, home)), 180)
+        assert await talks(home, laptop)
