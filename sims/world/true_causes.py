@@ -37,7 +37,7 @@ class TrueCauses:
             yield Cause.SUPERNODE_FULL
         if member in self._roster.cloned:
             yield Cause.CLONED_KEY
-        if any(_is_slow(member, each) for each in within_reach[:1]):
+        if any(is_slow(member, each) for each in within_reach[:1]):
             yield Cause.SLOW_LINE
 
     def of_pair(self, one: SimulatedPeer, other: SimulatedPeer) -> Iterator[Cause]:
@@ -48,7 +48,7 @@ class TrueCauses:
             yield Cause.PEER_GONE
         if not internet.connected(one.machine, other.machine):
             yield Cause.PARTITION
-        if _is_slow(one, other):
+        if is_slow(one, other):
             yield Cause.SLOW_LINE
         if not all(nat.udp for nat in nats):
             yield Cause.UDP_BLOCKED
@@ -72,7 +72,7 @@ def _is_full(supernode: SimulatedPeer) -> bool:
     return len(supernode.node.overlay.clients.present()) >= supernode.settings.overlay.max_clients
 
 
-def _is_slow(one: SimulatedPeer, other: SimulatedPeer) -> bool:
+def is_slow(one: SimulatedPeer, other: SimulatedPeer) -> bool:
     lines = [site_of(each.machine).link for each in (one, other)]
     return 2 * sum(line.latency_s for line in lines) >= SLOW_ROUND_TRIP_S or any(map(_is_poor, lines))
 

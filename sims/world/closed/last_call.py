@@ -11,8 +11,8 @@ from sims.scenario.closed_keys import DOOR
 from sims.world.closed.record import Record
 from sims.world.closed.rights import Rights
 from sims.world.closed.services import Services
-from sims.world.true_causes import is_up
-from sims.world.truth import can_serve
+from sims.world.true_causes import is_slow, is_up
+from sims.world.truth import can_serve, true_nat
 
 LAST_CALL_S = 120.0
 RETRY_S = 5.0
@@ -57,7 +57,7 @@ class LastCall:
             if has_admin and member not in members and (is_up(member) or member not in self._overlay.members):
                 yield f"{member.name} is locked out: no invitation has let it in."
         for (member, other, service), error in self._owed.items():
-            if member in members and other in members:
+            if member in members and other in members and not _only_the_line_fails(member, other, members):
                 what = other.name if service == DOOR else f"{service} on {other.name}"
                 yield f"{member.name} is locked out of {what}: {error}"
         told = {digest for each in members for digest in record.heard[each]}
@@ -137,3 +137,13 @@ class LastCall:
             else:
                 del self._owed[member, other, service]
                 return
+
+
+def _only_the_line_fails(one: SimulatedPeer, other: SimulatedPeer, members: list[SimulatedPeer]) -> bool:
+    """Over TCP on a slow line no stream may open in time. Then each must be ready to admit the other."""
+    ends = (one, other), (other, one)
+    return (
+        any(is_slow(each, relay) for each in (one, other) for relay in members if relay.is_supernode)
+        and not all(true_nat(each.machine).udp for each in (one, other))
+        and all(each.node.trust.credentials.admits(peer.node.own.record) for each, peer in ends)
+    )
