@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from overlay_agent.apps.forwarding.spec import group_of, parse_listed, service_name
+from overlay_agent.apps.forwarding.spec import group_of, parse_listed
 from overlay_agent.system.toml_table import TomlTable
 from peers.trust.groups import group_names
+from peers.wire.streams import service_name
 from planner.errors import InputError
 from planner.role import RoleSetting
 from sims.scenario.consistency import PEER_NAME, check_peer_name

@@ -11,14 +11,15 @@ from attrs import evolve
 from overlay_agent.apps.allow_lists import AllowLists
 from overlay_agent.base.errors import OverlayError
 from overlay_agent.trust.admin import Admin
+from overlay_agent.trust.credentials import Credentials, open_all
 from overlay_agent.trust.enforcement import Enforcement
 from overlay_agent.trust.gate import CertificateGate
 from overlay_agent.trust.invitations import Invitations
 from overlay_agent.trust.owner import Owner
-from overlay_agent.trust.reconciler import Reconciler
 from peers.trust.charter import Charter
 from peers.trust.denial import Denial
 from peers.trust.ledger import Ledger
+from peers.trust.shelf import ShelfName
 from planner.errors import InputError
 from sims.network import run_virtual
 from sims.scenario.export import to_toml
@@ -121,7 +122,16 @@ def undoing_nothing(dismiss=Owner.dismiss):
     return lambda *args, **kwargs: dismiss(*args, **kwargs | {"trusted_until": float("inf")})
 
 
-def keeping_groups(regroup=Admin.regroup):
+def deaf_to_changes(take=Credentials.take):
+    def take_some(self, raws, source=None):
+        take(
+            self, [each.raw for each in open_all(raws) if ShelfName.of(each) is not ShelfName.CHANGES], source
+        )
+
+    return take_some
+
+
+def giving_other_groups(regroup=Admin.regroup):
     return lambda self, member, groups, owner: regroup(self, member, ("root",), owner)
 
 
@@ -141,12 +151,18 @@ def keeping_groups(regroup=Admin.regroup):
         ),
         ([DISMISS], Owner, "invited_by", lambda *_: [], "peer-2 gave peer-4 ssh"),
         ([DISMISS], Charter, "holds", lambda *_: True, "peer-2 gave peer-4 ssh"),
-        ([REGROUP], Admin, "regroup", keeping_groups(), "peer-0 gave peer-3 terms that nobody asked for"),
+        (
+            [REGROUP],
+            Admin,
+            "regroup",
+            giving_other_groups(),
+            "peer-0 gave peer-3 terms that nobody asked for",
+        ),
         ([REMOVE], Enforcement, "_check", nothing, "kept a session with peer-3"),
         ([REMOVE], CertificateGate, "_gets_a_hearing", lambda *_: True, "began a session with peer-3"),
-        ([REMOVE], Reconciler, "start", nothing, "did not learn in time that peer-3"),
-        ([REMOVE], Reconciler, "start", nothing, "never learnt that peer-3"),
-        ([REGROUP], Reconciler, "start", nothing, "never learnt the new terms of peer-3"),
+        ([REMOVE], Credentials, "take", deaf_to_changes(), "did not learn in time that peer-3"),
+        ([REMOVE], Credentials, "take", deaf_to_changes(), "never learnt that peer-3"),
+        ([REGROUP], Credentials, "take", deaf_to_changes(), "never learnt the new terms of peer-3"),
         ([], Invitations, "_denial", lambda *_: Denial.INVITATION_LATE, "no invitation has let it in"),
     ],
 )

@@ -8,12 +8,13 @@ from random import Random
 
 import trio
 
-from overlay_agent.apps.forwarding.spec import parse_listed, service_name
+from overlay_agent.apps.forwarding.spec import parse_listed
 from overlay_agent.apps.streams.channel import Service
 from overlay_agent.apps.streams.stream import Listener, Stream
 from overlay_agent.base.errors import OverlayError, RefusedError
 from overlay_agent.trust.layer import TERMS_CHECK_S
 from peers.wire.codec import NodeId
+from peers.wire.streams import service_name
 from sims.overlay import Overlay, SimulatedPeer
 from sims.scenario.model import Scenario
 from sims.world.closed.record import Record
