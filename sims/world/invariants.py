@@ -21,7 +21,9 @@ TABLE_PER_STATEMENT = 4
 
 
 class Invariants:
-    def __init__(self, overlay: Overlay, messages: list[SentMessage], closed: ClosedWorld | None) -> None:
+    def __init__(
+        self, overlay: Overlay, messages: list[SentMessage], closed: ClosedWorld | None = None
+    ) -> None:
         self._closed = closed
         # Whoever is shut out knocks for ever, so the table of handshakes that were seen grows to its own cap.
         self._own_bounds = {"Handshakes._seen": MAX_SEEN} if closed else {}
