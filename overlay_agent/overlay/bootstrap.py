@@ -15,6 +15,7 @@ from overlay_agent.overlay.local_node import LocalNode
 from peers.record import MAX_ADDRESSES, Contact
 from peers.scope import Scope, scope_of
 from peers.ticket import HostName, Seed, Ticket
+from peers.wire.codec import NodeId
 from planner.address import Address, Family
 
 SEEDS_PER_TICKET = 4
@@ -40,6 +41,8 @@ class Bootstrap:
         # What the operator named, as far as this node has sockets for it.
         self.given_addresses = list(filter(advertised.can_serve, advertised.addresses))
         self.own_addresses_resolved: Signal[list[Address]] = Signal()
+        # Where the ticket's addresses and names lead now, whatever their supernodes say of themselves.
+        self.seed_contacts: dict[NodeId, Contact] = {}
         self._resolved: dict[HostName, list[Address]] = {}
         self.wakeup = Wakeup(context.host.clock)
         self.learned: Signal[[]] = Signal()
@@ -108,6 +111,7 @@ class Bootstrap:
             self.learned.emit()
 
     def _hear_of_seed(self, contact: Contact) -> None:
+        self.seed_contacts[contact.id] = contact
         for address in (*contact.udp, *contact.tcp):
             self._sockets.know_of_member_at(address)
         self._peer_cache.book.hear_of(contact)

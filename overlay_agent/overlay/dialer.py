@@ -90,6 +90,14 @@ class Dialer:
         else:
             self._tries.join(contact.id, done, partial(self._race, contact))
 
+    def knock(self, peer: Peer, addresses: Sequence[Address]) -> None:
+        """Dials a linked peer at other addresses, to hear whether another key has taken its place there."""
+        for address in addresses:
+            if not peer.on_udp and self._sockets.may_connect(address):
+                self._over_tcp(peer.record.contact, address, lambda peer: None)
+            elif self._sockets.towards(address):
+                self._over_udp(peer.record.contact, address, lambda peer: None)
+
     def add_tcp(self, peer: Peer) -> None:
         """Opens a connection beside a UDP path that loses data, so that the two can be compared."""
         contact = peer.record.contact

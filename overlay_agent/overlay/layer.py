@@ -121,7 +121,9 @@ class OverlayLayer:
         Renumbering(context, local, self.supernodes, self.router)
         self._remembered_port = RememberedPort(context, link, local.peer_cache)
         self.homes.stranded.connect(DeadPort(context, local, link, self.supernodes).suspect)
-        mismatches = Mismatches(context, local, link.handshakes, self.other_versions)
+        mismatches = Mismatches(
+            context, local, link.handshakes, self.other_versions, self.bootstrap.seed_contacts
+        )
         link.links.unreadable.connect(mismatches.on_unreadable)
         link.links.mismatch.connect(mismatches.on_notice)
         mismatches.learned_key.connect(self.bootstrap.learned.emit)

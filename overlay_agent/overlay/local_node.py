@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from attrs import evolve
+
 from overlay_agent.base.decisions import DecisionSink, Recorder
 from overlay_agent.base.errors import InputError
 from overlay_agent.base.host import Host
@@ -53,7 +55,11 @@ class LocalNode:
         self.advertised = Advertised(advertise, self.sockets)
         if may_found:
             # A hub that was rebuilt from its own ticket takes the place of the one that the ticket names.
-            seeds = tuple(seed for seed in seeds if not self.advertised.is_at(seed))
+            others = tuple(seed for seed in seeds if not self.advertised.is_at(seed))
+            if others != seeds and not known.has_met_peers:
+                # So it serves at once if the other supernodes are gone too.
+                known = evolve(known, was_supernode=True)
+            seeds = others
         self.founds = not (seeds or known.supernodes)
         if self.founds:
             self.advertised.require_one_usable()

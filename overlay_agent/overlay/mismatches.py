@@ -4,6 +4,8 @@ The first leads members back to a supernode that was rebuilt at its old address.
 reported, since an operator has to upgrade one of the two nodes.
 """
 
+from collections.abc import Mapping
+
 from attrs import evolve
 
 from overlay_agent.base.context import NodeContext
@@ -18,7 +20,7 @@ from peers.handshake import secret_of
 from peers.mismatch import MISMATCH_BYTES, NONCE_BYTES, Mismatch, open_mismatch, seal_mismatch
 from peers.packets import INITIATION_HEADER, TAG_BYTES, WIRE_VERSION
 from peers.record import Contact
-from peers.wire.codec import MalformedError
+from peers.wire.codec import MalformedError, NodeId
 from planner.address import Address
 
 # Initiations of other versions that are remembered, so that a recording is not taken for one more node.
@@ -27,16 +29,20 @@ MAX_SEEN = 4096
 
 class Mismatches:
     def __init__(
-        self, context: NodeContext, local: LocalNode, handshakes: Handshakes, versions: OtherVersions
+        self,
+        context: NodeContext,
+        local: LocalNode,
+        handshakes: Handshakes,
+        versions: OtherVersions,
+        seeds: Mapping[NodeId, Contact],
     ) -> None:
         self._context = context
         self._own = local.own
-        self._membership = local.membership
-        self._port_is_given = local.port_is_given
         self._secrets = local.membership.secrets
         self._book = local.peer_cache.book
         self._handshakes = handshakes
         self._versions = versions
+        self._seeds = seeds
         self._seen: Recent[bytes, None] = Recent(MAX_SEEN)
         self.learned_key: Signal[[]] = Signal()
 
@@ -49,16 +55,10 @@ class Mismatches:
         if version != WIRE_VERSION and (mac := initiation[-TAG_BYTES:]) not in self._seen:
             self._seen[mac] = None
             self._versions.note(source, version)
-        if version != WIRE_VERSION or self._own.is_supernode or self._may_replace_a_hub:
+        if version != WIRE_VERSION or self._own.is_supernode:
             nonce = self._context.host.rng.randbytes(NONCE_BYTES)
             notice = Mismatch(WIRE_VERSION, index, self._own.record.contact)
             carrier.send(seal_mismatch(secret, nonce, notice), source)
-
-    @property
-    def _may_replace_a_hub(self) -> bool:
-        """An invitation may name only supernodes that are gone. Then its maker must find the newcomer."""
-        is_uncertified = self._membership.founder_key is not None and not self._own.record.certificate
-        return is_uncertified and self._port_is_given
 
     def on_notice(self, packet: bytes, source: Address) -> None:
         try:
@@ -76,7 +76,7 @@ class Mismatches:
 
     def _try_key(self, new: Contact, source: Address) -> None:
         """The old key stays in the book: the new one is only one more supernode to try."""
-        known = (entry.contact for entry in self._book)
+        known = (*(entry.contact for entry in self._book), *self._seeds.values())
         old = next((each for each in known if source in (*each.udp, *each.tcp, *each.private)), None)
         if old and new.id != self._own.id and self._book.get(new.id) is None:
             self._book.hear_of(evolve(old, id=new.id, dh=new.dh))

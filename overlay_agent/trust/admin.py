@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+from attrs import evolve
+
 from overlay_agent.base.context import NodeContext
 from overlay_agent.base.decisions.trust import TrustEntry, TrustOutcome
 from overlay_agent.base.errors import InputError, OverlayError, RefusedError
 from overlay_agent.trust.credentials import Credentials
 from peers.identity import id_of
 from peers.refusal import RefusalCode
-from peers.trust.ledger import Change, Ledger, Standing, term_of
+from peers.trust.ledger import Change, Ledger, Standing, standing_by, term_of
 from peers.trust.owner_key import OwnerKey
 from peers.trust.statements import (
     MAX_BY_ONE_SIGNER,
@@ -38,6 +40,7 @@ class Admin:
         self._key = credentials.identity.key
         self._ends_due_at = self._clock.now()
         credentials.changed.connect(self._renew_removals)
+        credentials.changed.connect(self._mend_copies)
 
     def closed_ledger(self, to: str) -> Ledger:
         if (ledger := self._credentials.ledger) is None:
@@ -133,6 +136,33 @@ class Admin:
                 ends = [removal.body.lapses for removal in ledger.removals_of(body.id)]
                 if ends and None not in ends and term_of(each) not in ends and self._credentials.is_admin:
                     self._cancel(body.id, body.invitation, [each], None)
+
+    def _mend_copies(self, change: Change, source: NodeId | None) -> None:
+        """A change of groups copies the member's other terms, which may have been a thief's, now undone."""
+        credentials, ledger = self._credentials, self._sure_ledger
+        if not (change.of_charter and credentials.is_admin):
+            return
+        certificates = (each for each in change.dropped if isinstance(each.body, Certificate))
+        tainted = {each.digest: each.body for each in certificates if not ledger.charter.holds(each)}
+        sound: dict[NodeId, Certificate] = {}
+        copies: dict[NodeId, Certificate] = {}
+        for each in credentials.in_order_heard() if tainted else ():
+            if not isinstance(body := each.body, Certificate) or body.admin:
+                continue
+            # One that answers a new invitation has that invitation's terms.
+            earlier = [tainted[digest] for digest in body.replaces if digest in tainted]
+            known_tags = [other.invitation for other in (*earlier, sound.get(body.id)) if other]
+            copies.pop(body.id, None)
+            if earlier and body.invitation in known_tags:
+                tainted[each.digest] = body
+                copies |= {body.id: body} if each.author == self._author(None) else {}
+            else:
+                sound[body.id] = body
+        for member, copy in copies.items():
+            if member in sound and not ledger.is_removed(member):
+                wanted = evolve(standing_by([sound[member]]), groups=copy.groups)
+                if wanted != standing_by([copy]):
+                    self.reissue(wanted, copy.groups)
 
     def end_terms(self) -> None:
         """Signs that terms have ended, which ends them for members with slow clocks too, and drops them."""

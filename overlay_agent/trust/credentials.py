@@ -18,7 +18,7 @@ from peers.record import Record
 from peers.ticket import Invitation
 from peers.trust.denial import Denial
 from peers.trust.first_format import judge, open_statement, prefixed
-from peers.trust.ledger import Change, Ledger, Standing
+from peers.trust.ledger import Change, Ledger, Standing, term_of
 from peers.trust.owner_key import OwnerKey
 from peers.trust.statements import Certificate, Inheritance, Signed, Statement, sign
 from peers.wire.codec import Key, MalformedError, NodeId
@@ -269,9 +269,12 @@ class Credentials:
     def forget_displaced(self) -> None:
         if (ledger := self.ledger) is None:
             return
-        for digest in list(ledger.displaced):
-            heard = self._heard.get(digest)
-            if heard is None or self.now() - (heard.displaced_at or heard.at) > UNDO_S:
+        now = self.now()
+        for digest, statement in list(ledger.displaced.items()):
+            heard, term = self._heard.get(digest), term_of(statement)
+            # No undo would bring back a term that is over by this node's clock too.
+            is_over = term is not None and term.expires <= now and ledger.has_ended(statement)
+            if heard is None or is_over or now - (heard.displaced_at or heard.at) > UNDO_S:
                 ledger.forget_displaced(digest)
                 self._heard.pop(digest, None)
 

@@ -141,10 +141,9 @@ class TrustLayer:
                     self.enforcement.cut_off.emit(peer.id)
 
     def _begin_upkeep(self) -> None:
-        overlay, book = self._overlay, self._local.peer_cache.book
         every(self._host.clock, TERMS_CHECK_S, self._check_terms)
         every(self._host.clock, UPKEEP_S, self._tidy)
-        Lookout(self._host, self.credentials, book, overlay.supernodes, overlay.dialer).start()
+        Lookout(self._host, self.credentials, self._local.peer_cache.book, self._overlay).start()
 
     def _check_terms(self) -> None:
         self.enforcement.check_sessions()
@@ -185,12 +184,14 @@ class TrustLayer:
         known = (*ways_in.seeds, *cache.seeds, *(Seed(entry.contact) for entry in cache.book))
         seeds: dict[NodeId, Seed] = {}
         for seed in known:
-            if len(seeds) < SEEDS_PER_INVITATION and not ledger.is_removed(seed.contact.id):
-                seeds.setdefault(seed.contact.id, seed)
+            seeds.setdefault(seed.contact.id, seed)
+        live = [each for each in seeds.values() if not ledger.is_removed(each.contact.id)]
+        # A new hub learns from a removed one's address that it is to take that place.
+        vacant = [each for each in seeds.values() if each not in live and (wanted.admin or not live)]
         invitation = self.invitations.make(wanted, owner)
         await self.credentials.flush()
-        # With none left, the newcomer is to take the place of one that was removed.
-        return evolve(ways_in, seeds=tuple(seeds.values()) or ways_in.seeds, invitation=invitation)
+        chosen = (*live[:SEEDS_PER_INVITATION], *vacant[:SEEDS_PER_INVITATION])
+        return evolve(ways_in, seeds=chosen, invitation=invitation)
 
     def open_invitations(self) -> list[OpenInvitation]:
         self._admin.closed_ledger("have invitations")

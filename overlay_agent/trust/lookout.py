@@ -4,8 +4,7 @@ from functools import partial
 
 from overlay_agent.base.host import Host
 from overlay_agent.link.peer import Peer
-from overlay_agent.overlay.dialer import Dialer
-from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
+from overlay_agent.overlay.layer import OverlayLayer
 from overlay_agent.trust.credentials import Credentials
 from peers.contact_book import ContactBook
 from peers.wire.codec import NodeId
@@ -23,14 +22,14 @@ class Lookout:
         host: Host,
         credentials: Credentials,
         book: ContactBook,
-        supernodes: LinkedSupernodes,
-        dialer: Dialer,
+        overlay: OverlayLayer,
     ) -> None:
         self._host = host
         self._credentials = credentials
         self._book = book
-        self._supernodes = supernodes
-        self._dialer = dialer
+        self._supernodes = overlay.supernodes
+        self._dialer = overlay.dialer
+        self._seeds = overlay.bootstrap.seed_contacts
         # New ones join at the back, so that a flood of hearsay cannot keep the old ones from their turn.
         self._queue: list[NodeId] = []
 
@@ -42,6 +41,15 @@ class Lookout:
         # With no supernode at all, the node is already trying every one.
         if self._supernodes:
             self._meet_next(TRIES)
+        if len(self._supernodes) == 1:
+            self._look_for_a_successor(*self._supernodes)
+
+    def _look_for_a_successor(self, hub: Peer) -> None:
+        """A thief may keep the only hub running, while its address or its DNS name leads to a new one."""
+        if (seed := self._seeds.get(hub.id)) and hub.path:
+            in_use = hub.path.remote
+            elsewhere = [each for each in seed.udp if each.family is in_use.family and each.ip != in_use.ip]
+            self._dialer.knock(hub, [each for each in elsewhere if each not in hub.record.private])
 
     def _meet_next(self, tries: int, met: Peer | None = None) -> None:
         ledger = self._credentials.ledger

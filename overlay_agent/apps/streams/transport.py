@@ -19,7 +19,7 @@ class Transport(Protocol):
         """Stands for the path or relay in use, and only changes with it."""
 
     def relayed_receipt_timeout(self, peer_id: bytes) -> float | None:
-        """None if the way is direct, or the peer too old to send receipts."""
+        """None if the way is direct."""
 
     def held_back(self, peer_id: bytes) -> None:
         """There is more for this peer than the way takes, so a better way would be worth having."""

@@ -2,10 +2,13 @@
 
 import pytest
 import trio
+from attrs import evolve
 
 from overlay_agent.api.node import Node
-from peers.trust.statements import Removal, TermsEnded
+from overlay_agent.daemon.config import parse_advertise
+from peers.trust.statements import Certificate, Removal, TermsEnded
 from planner.address import Address
+from sims.overlay import open_overlay
 from tests.overlay_agent.trust.kit import (
     add,
     closed_overlay,
@@ -95,3 +98,40 @@ async def test_the_only_hub_is_replaced_though_the_invitation_names_a_supernode_
         new = await add(overlay, "hub", hub.machine, join=ticket, listen=listen, wait=False)
         await overlay.until(lambda: all(each.state.homes == (new.id,) for each in (laptop, home)), 180)
         assert await talks(home, laptop)
+
+
+@pytest.mark.parametrize("nat", ["port-restricted-cone", "udp-blocked"])
+async def test_members_leave_a_stolen_hub_that_goes_on_once_its_name_leads_to_a_new_one(autojump_clock, nat):
+    async with open_overlay() as overlay:
+        first, second = overlay.internet.machine(), overlay.internet.machine()
+        overlay.internet.names["hub.example.org"] = [first.ip]
+        place = {"listen": (Address("0.0.0.0", 4000),), "advertise": (parse_advertise("hub.example.org"),)}
+        hub = await overlay.add("hub", first, closed=True, **place)
+        owner = take_owner_key(hub)
+        laptop, home = [await invite(overlay, hub, name, nat) for name in ("laptop", "home")]
+        await trio.sleep(5)
+        overlay.internet.cut(laptop.machine, first)
+        await laptop.node.trust.remove("hub", owner)
+        overlay.internet.names["hub.example.org"] = [second.ip]
+        ticket = await invitation(laptop, owner, admin=True, name="hub")
+        new = await add(overlay, "hub", second, join=ticket, **place)
+        assert home.state.homes == (hub.id,)
+        await overlay.until(lambda: home.state.homes == (new.id,) and knows_of(home, hub), 450)
+
+
+@pytest.mark.parametrize("forged", [{"name": "other"}, {"guest": False}, {"expires": 2**40}])
+async def test_a_change_of_groups_does_not_carry_a_thiefs_terms_past_the_undo(autojump_clock, forged):
+    async with closed_overlay() as (overlay, hub):
+        thief = await invite(overlay, hub, "thief", admin=True)
+        bob = await invite(overlay, hub, "bob", guest=True, lasts_s=86400)
+        await trio.sleep(100)
+        before, credentials = hub.node.trust.credentials.standing(bob.id), thief.node.trust.credentials
+        terms = {"name": "bob", "named": True, "guest": True, "expires": before.expires} | forged
+        replaces = (bob.node.trust.credentials.certificate.digest,)
+        credentials.add([credentials.sign(Certificate, key=before.key, replaces=replaces, **terms)])
+        await trio.sleep(2)
+        for groups in (["dev"], ["ops"]):
+            await hub.node.trust.management.set_groups(bob.id.hex(), groups)
+        await hub.node.trust.remove("thief", undo_s=60)
+        assert hub.node.trust.credentials.standing(bob.id) == evolve(before, groups=("ops",))
+        assert await talks(hub, bob, 60)

@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from overlay_agent.base.errors import InputError, PeerNotFoundError
-from overlay_agent.trust.credentials import TRUST_FILE, UNDO_S
+from overlay_agent.trust.credentials import TRUST_FILE
 from peers.trust.denial import Denial
 from peers.trust.shelf import ShelfName
 from tests.overlay_agent.trust.kit import (
@@ -132,14 +132,11 @@ async def test_memberships_that_have_ended_leave_every_ledger_and_the_file(autoj
         for each in crowd[1:]:
             await each.stop()
         largest = len(hub.storage.read(TRUST_FILE))
-        await trio.sleep(700)
+        await trio.sleep(850)
         for each in (hub, alice):
             assert [len(ledger_of(each).shelves[shelf]) for shelf in ShelfName] == [1, 1, 1]
-        assert Denial.EXPIRED.sentence in crowd[0].node.problems.current()
-        # They are set aside for as long as the owner can undo.
-        hub.machine.jump_wall(UNDO_S)
-        await trio.sleep(150)
         assert len(hub.storage.read(TRUST_FILE)) < largest / 3
+        assert Denial.EXPIRED.sentence in crowd[0].node.problems.current()
 
 
 async def test_an_invitation_and_a_join_only_add_lines_to_the_file(autojump_clock):
