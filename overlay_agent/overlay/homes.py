@@ -218,7 +218,7 @@ class Homes:
             if isinstance(error, RefusedError) and error.code is RefusalCode.FULL:
                 self._note_full(peer, error)
             return False
-        return peer.path is not None and peer.record.supernode and not self._own.is_supernode
+        return peer.id in self._supernodes and not self._own.is_supernode
 
     def _note_full(self, peer: Peer, error: RefusedError) -> None:
         if not (self._homes or self._leaving or peer.id in self._full) and len(self._full) < MAX_TRIES:

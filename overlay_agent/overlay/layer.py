@@ -72,7 +72,7 @@ class OverlayLayer:
         sockets, peers, paths, requests = link.sockets, link.peers, link.paths, link.requests
         self._own = own
         self._peers = peers
-        self.supernodes = supernodes = LinkedSupernodes(peers, paths, peer_cache)
+        self.supernodes = supernodes = LinkedSupernodes(peers, paths, peer_cache, admits)
         self.reflexive = ReflexiveAddresses(own, sockets, peers, paths)
         self.router = router = KeyRouter(own, supernodes, requests)
         self.relay = Relay(clock, own, peers, supernodes, link.links, settings.relay_bytes_per_second, counts)

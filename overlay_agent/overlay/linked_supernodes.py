@@ -1,7 +1,7 @@
 """The supernodes that this node has a direct link to: its ways into the overlay."""
 
 from bisect import insort
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterator
 from itertools import islice
 
 from overlay_agent.base.signals import Signal
@@ -9,12 +9,16 @@ from overlay_agent.link.paths import Paths
 from overlay_agent.link.peer import Peer
 from overlay_agent.link.table import PeerTable
 from overlay_agent.overlay.peer_cache import PeerCache
+from peers.record import Record
 from peers.routing import nearest_first
 from peers.wire.codec import NodeId
 
 
 class LinkedSupernodes:
-    def __init__(self, peers: PeerTable, paths: Paths, peer_cache: PeerCache) -> None:
+    def __init__(
+        self, peers: PeerTable, paths: Paths, peer_cache: PeerCache, admits: Callable[[Record], bool]
+    ) -> None:
+        self._admits = admits
         self._peer_cache = peer_cache
         self._linked: dict[NodeId, Peer] = {}
         # The same by id as a number, since every routed packet measures distances.
@@ -22,7 +26,7 @@ class LinkedSupernodes:
         self._numbers: list[int] = []
         self.added: Signal[Peer] = Signal()
         self.removed: Signal[Peer] = Signal()
-        paths.changed.connect(lambda peer, before: self._review(peer))
+        paths.changed.connect(lambda peer, before: self.review(peer))
         peers.record_changed.connect(self._on_record)
 
     def __iter__(self) -> Iterator[Peer]:
@@ -60,10 +64,11 @@ class LinkedSupernodes:
     def _on_record(self, peer: Peer) -> None:
         if peer.record.supernode and peer.id in self._linked:
             self._peer_cache.book.met(peer.record.contact)
-        self._review(peer)
+        self.review(peer)
 
-    def _review(self, peer: Peer) -> None:
-        if peer.record.supernode and peer.path:
+    def review(self, peer: Peer) -> None:
+        """In a closed overlay a peer that is only on a hearing does not count."""
+        if peer.record.supernode and peer.path and (peer.id in self._linked or self._admits(peer.record)):
             if peer.id not in self._linked:
                 number = int.from_bytes(peer.id)
                 self._linked[peer.id] = self._by_number[number] = peer

@@ -83,7 +83,9 @@ class Admin:
 
     def reissue(self, member: Standing, groups: Sequence[str], owner: OwnerKey | None = None) -> Signed[Any]:
         same = ("name", "named", "admin", "guest", "expires", "invitation")
-        certificate = self.certify(member.key, owner, groups=groups, **{k: getattr(member, k) for k in same})
+        certificate = self.certify(
+            member.key, owner, groups=groups, copied=True, **{k: getattr(member, k) for k in same}
+        )
         self._credentials.add([certificate])
         return certificate
 
@@ -138,7 +140,7 @@ class Admin:
                     self._cancel(body.id, body.invitation, [each], None)
 
     def _mend_copies(self, change: Change, source: NodeId | None) -> None:
-        """A change of groups copies the member's other terms, which may have been a thief's, now undone."""
+        """A change of groups copies the member's other terms, which a dismissal may since have voided."""
         credentials, ledger = self._credentials, self._sure_ledger
         if not (change.of_charter and credentials.is_admin):
             return
@@ -149,20 +151,18 @@ class Admin:
         for each in credentials.in_order_heard() if tainted else ():
             if not isinstance(body := each.body, Certificate) or body.admin:
                 continue
-            # One that answers a new invitation has that invitation's terms.
-            earlier = [tainted[digest] for digest in body.replaces if digest in tainted]
-            known_tags = [other.invitation for other in (*earlier, sound.get(body.id)) if other]
             copies.pop(body.id, None)
-            if earlier and body.invitation in known_tags:
+            if body.copied and any(digest in tainted for digest in body.replaces):
                 tainted[each.digest] = body
                 copies |= {body.id: body} if each.author == self._author(None) else {}
             else:
                 sound[body.id] = body
         for member, copy in copies.items():
-            if member in sound and not ledger.is_removed(member):
-                wanted = evolve(standing_by([sound[member]]), groups=copy.groups)
-                if wanted != standing_by([copy]):
-                    self.reissue(wanted, copy.groups)
+            # With no sound certificate left, the member was in only by the dismissed admin's word.
+            base = sound.get(member) or evolve(copy, expires=0)
+            wanted = evolve(standing_by([base]), groups=copy.groups)
+            if wanted != standing_by([copy]) and not ledger.is_removed(member):
+                self.reissue(wanted, copy.groups)
 
     def end_terms(self) -> None:
         """Signs that terms have ended, which ends them for members with slow clocks too, and drops them."""

@@ -11,6 +11,7 @@ from overlay_agent.overlay.peer_cache import PeerCache
 from overlay_agent.trust.credentials import Credentials
 from overlay_agent.trust.reconciler import Reconciler
 from peers.refusal import RefusalCode
+from peers.trust.denial import Denial
 from peers.trust.ledger import Change, subject_of
 from peers.trust.statements import Dismissal, Removal
 from peers.wire.codec import NodeId
@@ -45,6 +46,7 @@ class Enforcement:
         self._peers = link.peers
         self._links = link.links
         self._store = overlay.replicator.store
+        self._supernodes = overlay.supernodes
         self._reconciler = reconciler
         self._guests: set[bytes] = set()
         # Those whose membership has a term.
@@ -103,9 +105,13 @@ class Enforcement:
                 self._guests.add(peer.id)
             if any(each.body.expires is not None for each in ledger.heads(peer.id)):
                 self._with_terms.add(peer.id)
+            self._supernodes.review(peer)
             return
         since = self._hearings.get(peer.id)
-        if since is None or not ledger.charter.awaits_a_list or self._clock.now() - since > HEARING_S:
+        has_cause = (
+            ledger.charter.awaits_a_list or self._credentials.denial(peer.record) is Denial.GUEST_SUPERNODE
+        )
+        if since is None or not has_cause or self._clock.now() - since > HEARING_S:
             ends = (
                 (each for each in change.added if isinstance(each.body, Removal | Dismissal))
                 if change

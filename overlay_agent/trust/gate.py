@@ -7,7 +7,8 @@ behind, so three things can happen before there is a session to catch up in.
   responder adds the proofs when the two charters differ, and an initiator once it has been refused.
 - **A hearing.** The other side may still believe an admin that the owner has since removed, and whose
   removals the owner has undone. The proofs hold the brief of a dismissal, and a node that lacks its list lets
-  the peer in for a moment, with no right but to hand that over.
+  the peer in for a moment, with no right but to hand that over. A guest that claims to be a supernode gets
+  one too, since it may not know that it is a guest.
 - **An application.** A newcomer shows its invitation in whichever message it sends. As a responder it is a
   new hub at an old one's address, and the node that invited it finds it by dialling as before.
 """
@@ -145,6 +146,8 @@ class CertificateGate(Gate):
         return tuple(proofs)
 
     def _gets_a_hearing(self, record: Record, theirs: Hello) -> bool:
+        if self._credentials.denial(record) is Denial.GUEST_SUPERNODE:
+            return True
         if (ledger := self._credentials.ledger) is None or not ledger.charter.awaits_a_list:
             return False
         is_accused = any(each.body.member == record.id for each in ledger.charter.briefs)

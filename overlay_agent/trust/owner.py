@@ -88,7 +88,7 @@ class Owner:
         return statements
 
     def invited_by(self, ledger: Ledger, admin: Standing, trusted_until: float) -> list[Standing]:
-        """The plain members that have no certificate but this admin's. This node is never among them.
+        """The plain members that no other admin has invited. This node is never among them.
 
         They include those whom the undo would bring back, or a thief could hide a key by removing it.
         """
@@ -100,22 +100,16 @@ class Owner:
             if isinstance(each.body, Removal)
             and (each.author != author or self._credentials.heard_at(each) <= trusted_until)
         }
-        members = {each.id: each for each in ledger.members(self._credentials.now())}
-        displaced = [
-            each for each in known if isinstance(each.body, Certificate) and each.digest in ledger.displaced
-        ]
-        for each in displaced:
-            if each.author == author and each.body.id not in gone:
-                members.setdefault(each.body.id, standing_by([each.body]))
-        others = {each.body.id for each in displaced if each.author != author}
-        return [
-            each
-            for each in members.values()
-            if not each.admin
-            and each.id != self._own_id
-            and all(held.author == author for held in ledger.certificates_of(each.id))
-            and (each.id not in others or ledger.certificates_of(each.id))
-        ]
+        certificates = [each for each in known if isinstance(each.body, Certificate)]
+        # A change of groups by another admin only copies what this one gave.
+        others = {each.body.id for each in certificates if each.author != author and not each.body.copied}
+        passed_over = {*gone, *others, *ledger.charter.admins, self._own_id}
+        invited: dict[NodeId, Standing] = {}
+        for each in certificates:
+            if each.author == author and (member := each.body.id) not in passed_over:
+                standing = ledger.standing(member, self._credentials.now())
+                invited.setdefault(member, standing or standing_by([each.body]))
+        return list(invited.values())
 
     def _unended(
         self, statements: list[Signed[Any]], admin: Standing, trusted_until: float

@@ -36,8 +36,7 @@ _SENTENCES = {
     "folder and a new invitation.",
     Denial.EXPIRED: "This node's membership has expired, or another member's clock is ahead. " + _ASK,
     Denial.WRONG_NAME: "This node's certificate is for another name. Start it with that name.",
-    Denial.GUEST_SUPERNODE: "This node is a guest, and a guest cannot be a supernode. Start it with --role "
-    "client.",
+    Denial.GUEST_SUPERNODE: "This node is a guest, and a guest cannot be a supernode.",
     Denial.INVITATION_VOID: "The invitation was made by an admin or an owner key that is no longer one. "
     + _ASK,
     Denial.INVITATION_LATE: "The invitation has expired. " + _ASK,

@@ -98,6 +98,8 @@ class Certificate(Statement):
     replaces: tuple[bytes, ...] = field(default=(), validator=max_len(MAX_REPLACED))
     # One of those is another signer's, which would come back to life if this one left the ledger.
     lasting: bool = False
+    # It answers no invitation: but for the groups, its terms are copied from those that it replaces.
+    copied: bool = False
     # For an admin that was invited: the owner's offer, and the one-time key's consent to `key` and `name`.
     offer: bytes = b""
     consent: bytes = b""

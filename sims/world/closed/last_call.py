@@ -84,9 +84,12 @@ class LastCall:
             member
             for member in up
             if not self._rights.removals(member.id, known)
-            and any(
-                each.body.expires is None or latest < each.body.expires
-                for each in self._rights.heads(member.id, known)
+            and all(
+                any(each.body.expires is None or latest < each.body.expires for each in certificates)
+                for certificates in (
+                    self._rights.heads(member.id, known),
+                    self._rights.invitations_answered(member.id, known),
+                )
             )
         ]
 

@@ -95,9 +95,13 @@ class NewsWatch:
         return reached[len(knowing) :]
 
     def _is_live(self, one: SimulatedPeer, other: SimulatedPeer) -> bool:
-        """Both hold the session, and no partition cuts it."""
+        """Both hold a direct path, and no partition cuts it.
+
+        A relayed session is covered by the direct ones to its relay, and is dead if that has been removed.
+        """
         sessions = one.node.link.peers.get(other.id), other.node.link.peers.get(one.id)
-        return all(sessions) and self._overlay.internet.connected(one.machine, other.machine)
+        is_linked = all(each and each.path for each in sessions)
+        return is_linked and self._overlay.internet.connected(one.machine, other.machine)
 
 
 def _may_give_a_hearing(member: SimulatedPeer) -> bool:

@@ -70,6 +70,10 @@ class Rights:
             and not self._has_ended(each, known)
         ]
 
+    def invitations_answered(self, member: NodeId, known: Known) -> list[Deed]:
+        """Its honest certificates that are no change of groups, which may copy what a thief has signed."""
+        return [each for each in self._certificates(member, known) if each.honest and not each.body.copied]
+
     def is_tampered(self, member: NodeId, known: Known) -> bool:
         """A stolen key has signed something that bears on it, and the owner has not voided that."""
         held = self._certificates(member, known)
@@ -140,7 +144,7 @@ class Rights:
             is_certificate = isinstance(each.body, Certificate) and self.counts(each, heard)
             if is_certificate and not self._has_ended(each, heard, honestly=True):
                 first.setdefault(each.body.id, each)
-                if each.signer != admin or each.of_owner:
+                if (each.signer != admin and not each.body.copied) or each.of_owner:
                     has_other.add(each.body.id)
 
         def stays(deed: Deed) -> bool:

@@ -63,10 +63,10 @@ class Services:
     async def open(self, member: SimulatedPeer, other: SimulatedPeer, service: str) -> Stream:
         """Returns once the service has spoken. Raises OverlayError."""
         node = member.node
-        stream = Stream(await node.streams.open(await node.find_peer(other.id.hex()), Service(service)))
         try:
+            stream = Stream(await node.streams.open(await node.find_peer(other.id.hex()), Service(service)))
             await stream.receive_some()
-        except trio.BrokenResourceError as error:
+        except (trio.BrokenResourceError, trio.ClosedResourceError) as error:
             raise OverlayError(str(error)) from None
         return stream
 

@@ -205,7 +205,9 @@ async def test_a_guest_holds_no_role_and_has_no_vote(autojump_clock):
         assert not hub.node.trust.credentials.may_vote(guest.id, b"")
         guest.node.own.update(supernode=True)
         await trio.sleep(1)
-        assert guest.id not in hub.node.overlay.supernodes
+        for _ in range(100):
+            assert guest.id not in hub.node.overlay.supernodes
+            await trio.sleep(1)
 
 
 async def test_an_open_overlay_refuses_groups(autojump_clock):

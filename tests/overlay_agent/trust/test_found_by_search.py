@@ -135,3 +135,18 @@ async def test_a_change_of_groups_does_not_carry_a_thiefs_terms_past_the_undo(au
         await hub.node.trust.remove("thief", undo_s=60)
         assert hub.node.trust.credentials.standing(bob.id) == evolve(before, groups=("ops",))
         assert await talks(hub, bob, 60)
+
+
+async def test_a_change_of_groups_keeps_nobody_in_whose_term_a_thief_had_renewed(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        thief = await invite(overlay, hub, "thief", admin=True)
+        bob = await invite(overlay, hub, "bob", lasts_s=60)
+        await trio.sleep(30)
+        credentials, first = thief.node.trust.credentials, bob.node.trust.credentials.certificate
+        credentials.add(
+            [credentials.sign(Certificate, key=first.body.key, name="bob", replaces=(first.digest,))]
+        )
+        await trio.sleep(100)
+        await hub.node.trust.management.set_groups("bob", ["ops"])
+        await hub.node.trust.remove("thief", keep_members=False, undo_s=120)
+        assert hub.node.trust.credentials.standing(bob.id) is None
