@@ -67,6 +67,9 @@ class Clock(Protocol):
     def wall(self) -> float:
         """Seconds since 1970. It may jump."""
 
+    def lived(self) -> float:
+        """Seconds that run on while the machine sleeps, and never jump. So it tells a jump from a sleep."""
+
     def call_later(self, delay: float, callback: Callable[[], object]) -> Timer:
         """Far cheaper than a sleeping task. Timers end with their host."""
 

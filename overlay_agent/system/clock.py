@@ -2,6 +2,7 @@
 
 import heapq
 import math
+import sys
 import time
 from collections.abc import Callable
 from itertools import count
@@ -33,6 +34,14 @@ class SystemClock:
         # Bound once: `trio.current_time` looks the clock up on every call, and each packet asks.
         self.now = trio.lowlevel.current_clock().current_time
         self.wall = time.time
+
+    def lived(self) -> float:
+        if sys.platform == "linux":
+            return time.clock_gettime(time.CLOCK_BOOTTIME)
+        elif sys.platform == "darwin":
+            return time.clock_gettime(time.CLOCK_MONOTONIC)
+        else:
+            return time.monotonic()
 
     def call_later(self, delay: float, callback: Callable[[], object]) -> _Timer:
         when, timer = self.now() + delay, _Timer(callback)

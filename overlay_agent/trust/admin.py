@@ -115,13 +115,20 @@ class Admin:
             self._credentials.add([self._credentials.sign(Removal, invitation=offer.tag, lapses=lapses)])
 
     def _cancel(
-        self, member: NodeId, invitation: bytes, held: Sequence[Signed[Certificate]], owner: OwnerKey | None
+        self,
+        member: NodeId,
+        invitation: bytes,
+        held: Sequence[Signed[Certificate]],
+        owner: OwnerKey | None,
+        **more: Any,
     ) -> Signed[Removal]:
         self._need_room(Removal, owner)
         # Only one admin's terms can be known to have ended together.
         only = held[0] if len(held) == 1 and not held[0].body.lasting else None
         lapses = term_of(only) if only else None
-        removal = self._credentials.sign(Removal, owner, member=member, invitation=invitation, lapses=lapses)
+        removal = self._credentials.sign(
+            Removal, owner, member=member, invitation=invitation, lapses=lapses, **more
+        )
         self._credentials.add([removal])
         return removal
 
@@ -135,9 +142,11 @@ class Admin:
                 and each.author == self._author(None)
                 and each.digest in ledger.displaced
             ):
-                ends = [removal.body.lapses for removal in ledger.removals_of(body.id)]
+                removals = ledger.removals_of(body.id)
+                ends = [removal.body.lapses for removal in removals]
                 if ends and None not in ends and term_of(each) not in ends and self._credentials.is_admin:
-                    self._cancel(body.id, body.invitation, [each], None)
+                    renews = removals[0].digest, id_of(removals[0].body.signer)
+                    self._cancel(body.id, b"", [each], None, renews=renews)
 
     def _mend_copies(self, change: Change, source: NodeId | None) -> None:
         """A change of groups copies the member's other terms, which a dismissal may since have voided."""

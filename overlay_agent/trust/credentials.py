@@ -26,6 +26,7 @@ from peers.wire.codec import Key, MalformedError, NodeId
 TRUST_FILE = "trust.json"
 # How long a certificate is kept aside after it was displaced, and so how far back the owner can undo.
 UNDO_S = 7 * 86400
+MAX_DRIFT_S = 5
 T = TypeVar("T", bound=Statement)
 
 
@@ -74,6 +75,9 @@ def open_all(raws: Iterable[bytes]) -> list[Signed[Any]]:
 class Credentials:
     def __init__(self, context: NodeContext, local: LocalNode, invitation: Invitation | None) -> None:
         self.now = context.host.clock.wall
+        self._lived = context.host.clock.lived
+        # The wall time at which this run began, and how far the wall clock was then ahead of the steady one.
+        self._began_at, self._offset = int(self.now()), self.now() - self._lived()
         self._storage = context.storage
         self._membership = membership = local.membership
         self._own_record = local.own
@@ -192,6 +196,7 @@ class Credentials:
 
     def in_order_heard(self) -> list[Signed[Any]]:
         """All that the ledger holds, and all that it has displaced."""
+        self.follow_the_clock()
         ledger = self.ledger
         known = (ledger.get(each) or ledger.displaced.get(each) for each in self._heard) if ledger else ()
         return [each for each in known if each]
@@ -245,6 +250,7 @@ class Credentials:
     def add(self, statements: Sequence[Signed[Any]], source: NodeId | None = None) -> None:
         if (ledger := self.ledger) is None or not (change := ledger.add(statements)):
             return
+        self.follow_the_clock()
         now = int(self.now())
         for each in (*change.added, *change.dropped):
             heard = self._heard.get(each.digest) or _Heard(each.raw, now)
@@ -262,6 +268,19 @@ class Credentials:
             # A later word of the owner may have undone what voided it.
             self.add([self.certificate])
 
+    def follow_the_clock(self) -> None:
+        """When the wall clock is set, moves this run's times with it, so that an undo reaches as far back."""
+        if abs(jump := round(self.now() - self._lived() - self._offset)) <= MAX_DRIFT_S:
+            return
+
+        def moved(time: int) -> int:
+            return time + jump if time >= self._began_at else time
+
+        for digest, heard in self._heard.items():
+            displaced_at = heard.displaced_at and moved(heard.displaced_at)
+            self._heard[digest] = _Heard(heard.raw, moved(heard.at), displaced_at)
+        self._began_at, self._offset = self._began_at + jump, self._offset + jump
+
     def write_ahead(self, statement: Signed[Any]) -> None:
         """Stores a statement that is not yet in the ledger, and that no peer may see before it is on disk."""
         self._heard[statement.digest] = _Heard(statement.raw, int(self.now()))
@@ -269,6 +288,7 @@ class Credentials:
     def forget_displaced(self) -> None:
         if (ledger := self.ledger) is None:
             return
+        self.follow_the_clock()
         now = self.now()
         for digest, statement in list(ledger.displaced.items()):
             heard, term = self._heard.get(digest), term_of(statement)

@@ -148,6 +148,7 @@ class TrustLayer:
     def _check_terms(self) -> None:
         self.enforcement.check_sessions()
         self.terms_checked.emit()
+        self.credentials.follow_the_clock()
         self.invitations.review()
         # Signed from an old backup, either could contradict what this admin has signed since.
         if self.credentials.is_admin and self._reconciler.is_caught_up():

@@ -9,6 +9,7 @@ by supernodes and admins, and while it is short by everyone: those copies are wh
 catches up from. A long roll would make each join cost the hub more than the one before.
 """
 
+import io
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
@@ -195,33 +196,29 @@ class Reconciler:
             take(charter)
 
     async def _download(self, peer: Peer, wanted: _Batch) -> list[bytes]:
-        batches, found, failures = _batches(wanted), list[bytes](), list[OverlayError]()
+        batches, failures = list(_batches(wanted)), list[OverlayError]()
+        totals = [sum(size for _, size in batch) for batch in batches]
+        places = [(index, at) for index, total in enumerate(totals) for at in range(0, total, PIECE_BYTES)]
+        due, received = iter(places), [bytearray(total) for total in totals]
 
         async def work() -> None:
             try:
-                for batch in batches:
-                    digests, total, data = (
-                        tuple(each for each, _ in batch),
-                        sum(n for _, n in batch),
-                        bytearray(),
-                    )
-                    while len(data) < total:
-                        piece = (await self._requests.ask(peer, Fetch(digests, len(data)), Fetched)).data
-                        if len(piece) < min(PIECE_BYTES, total - len(data)):
-                            raise PeerUnreachableError(f"The ledger of {peer.name} changed meanwhile.")
-                        data += piece
-                    for _, size in batch:
-                        found.append(bytes(data[:size]))
-                        del data[:size]
+                for index, at in due:
+                    request = Fetch(tuple(digest for digest, _ in batches[index]), at)
+                    piece = (await self._requests.ask(peer, request, Fetched)).data
+                    if len(piece) != min(PIECE_BYTES, totals[index] - at):
+                        raise PeerUnreachableError(f"The ledger of {peer.name} changed meanwhile.")
+                    received[index][at : at + len(piece)] = piece
             except OverlayError as error:
                 failures.append(error)
 
         async with trio.open_nursery() as nursery:
-            for _ in range(min(FETCHES_AT_ONCE, len(wanted))):
+            for _ in range(min(FETCHES_AT_ONCE, len(places))):
                 nursery.start_soon(work)
         if failures:
             raise failures[0]
-        return found
+        whole = io.BytesIO(b"".join(received))
+        return [whole.read(size) for _, size in wanted]
 
     def _may_read(self, peer: Peer) -> Sequence[ShelfName]:
         standing = self._credentials.standing(peer.id)

@@ -11,6 +11,7 @@ from peers.trust.statements import (
     HandOver,
     Heir,
     Inheritance,
+    Removal,
     Retirement,
     Signed,
     Voiding,
@@ -93,6 +94,10 @@ class Charter:
         body = statement.body
         if body.overlay != self._overlay or (isinstance(body, Certificate) and body.id in self.dismissed):
             return False
+        if isinstance(body, Removal) and body.renews:
+            original, remover = body.renews
+            if remover in self.dismissed and original not in self.kept:
+                return False
         if statement.owner is None:
             return id_of(body.signer) in self.admins or statement.digest in self.kept
         if not self._is_owners(statement):

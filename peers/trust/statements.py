@@ -128,6 +128,8 @@ class Removal(Statement):
     invitation: bytes = field(default=b"", validator=max_len(TAG_BYTES))
     # Once this term has ended, there is nothing left for the removal to cancel.
     lapses: Term | None = None
+    # Another admin's removal that this one only makes last longer, and that admin. It falls with that one.
+    renews: tuple[bytes, NodeId] | None = None
 
 
 @frozen(kw_only=True)

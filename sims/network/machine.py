@@ -63,6 +63,9 @@ class Process:
     def wall(self) -> float:
         return self.now() + self.machine.wall_offset
 
+    def lived(self) -> float:
+        return self.now()
+
     def call_later(self, delay: float, callback: Callable[[], object]) -> VirtualTimer:
         timer = VirtualTimer(self, callback)
         self.scheduler.at(self.now() + delay, timer)

@@ -55,7 +55,10 @@ class Rights:
         return [
             each
             for each in self._about(member, Removal, known)
-            if each.honest and not (each.body.lapses and self._is_ended(each.body.lapses, known))
+            if each.honest
+            and not (each.body.lapses and self._is_ended(each.body.lapses, known))
+            # One that only renews another is as honest as that.
+            and (each.body.renews is None or self._record.deeds[each.body.renews[0]].honest)
         ]
 
     def heads(self, member: NodeId, known: Known) -> list[Deed]:

@@ -6,7 +6,7 @@ from attrs import evolve
 
 from overlay_agent.api.node import Node
 from overlay_agent.daemon.config import parse_advertise
-from peers.trust.statements import Certificate, Removal, TermsEnded
+from peers.trust.statements import Certificate, Removal, Term, TermsEnded
 from planner.address import Address
 from sims.overlay import open_overlay
 from tests.overlay_agent.trust.kit import (
@@ -150,3 +150,32 @@ async def test_a_change_of_groups_keeps_nobody_in_whose_term_a_thief_had_renewed
         await hub.node.trust.management.set_groups("bob", ["ops"])
         await hub.node.trust.remove("thief", keep_members=False, undo_s=120)
         assert hub.node.trust.credentials.standing(bob.id) is None
+
+
+@pytest.mark.parametrize("jump_s", [30 * 86400, -30 * 86400])
+async def test_an_undo_reaches_as_far_back_after_the_owners_clock_was_set(autojump_clock, jump_s):
+    async with closed_overlay() as (overlay, hub):
+        thief = await invite(overlay, hub, "thief", admin=True)
+        gone, victim = [await invite(overlay, thief, name) for name in ("gone", "victim")]
+        await thief.node.trust.remove("gone")
+        await trio.sleep(300)
+        await thief.node.trust.remove("victim")
+        hub.machine.jump_wall(jump_s)
+        await trio.sleep(130)
+        await hub.node.trust.remove("thief", undo_s=200)
+        assert knows_of(hub, gone) and await talks(victim, hub, 60)
+
+
+@pytest.mark.parametrize("undo_s", [0, 60])
+async def test_a_removal_that_would_lapse_too_soon_is_renewed_unless_it_is_undone(autojump_clock, undo_s):
+    async with closed_overlay() as (overlay, hub):
+        other = await invite(overlay, hub, "other", admin=True)
+        bob = await invite(overlay, hub, "bob")
+        credentials = other.node.trust.credentials
+        lapses = Term(credentials.identity.key, 0, int(credentials.now()) + 20)
+        credentials.add([credentials.sign(Removal, member=bob.id, lapses=lapses)])
+        await trio.sleep(10 if undo_s else 100)
+        assert knows_of(hub, bob) and knows_of(other, bob)
+        if undo_s:
+            await hub.node.trust.remove("other", undo_s=undo_s)
+            assert await talks(bob, hub, 60)
