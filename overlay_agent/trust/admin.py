@@ -111,7 +111,7 @@ class Admin:
     def withdraw(self, offer: Offer) -> None:
         """The statement reaches the other members, so that no backup of this node revives the invitation."""
         if self._credentials.is_admin and self._sure_ledger.has_room(self._author(None), Removal):
-            lapses = Term(self._key, self._sure_ledger.next_serial(self._author(None)), offer.expires)
+            lapses = Term(self._key, self._credentials.next_serial(self._author(None)), offer.expires)
             self._credentials.add([self._credentials.sign(Removal, invitation=offer.tag, lapses=lapses)])
 
     def _cancel(
@@ -178,7 +178,7 @@ class Admin:
         if not self._credentials.is_admin or self._clock.now() < self._ends_due_at:
             return
         ledger, now = self._sure_ledger, self._credentials.now()
-        serial = ledger.next_serial(self._author(None))
+        serial = self._credentials.next_serial(self._author(None))
         running = ledger.running_terms(self._key)
         if ended := [each.expires for each in running if each.expires <= now and each.serial <= serial]:
             later = [mark for mark in ledger.marks_of(self._key) if mark[1] > max(ended)]

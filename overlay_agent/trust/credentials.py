@@ -20,7 +20,7 @@ from peers.trust.denial import Denial
 from peers.trust.first_format import judge, open_statement, prefixed
 from peers.trust.ledger import Change, Ledger, Standing, term_of
 from peers.trust.owner_key import OwnerKey
-from peers.trust.statements import Certificate, Inheritance, Signed, Statement, sign
+from peers.trust.statements import Author, Certificate, Inheritance, Signed, Statement, sign
 from peers.wire.codec import Key, MalformedError, NodeId
 
 TRUST_FILE = "trust.json"
@@ -176,8 +176,14 @@ class Credentials:
         return self.ledger is not None and self.identity.id in self.ledger.charter.admins
 
     def is_guest(self, member: NodeId | None = None) -> bool:
-        standing = self.standing(member or self.identity.id)
-        return standing is not None and standing.guest
+        """By default this node, which stays one when it is out."""
+        if standing := self.standing(member or self.identity.id):
+            return standing.guest
+        return member is None and self.certificate is not None and self.certificate.body.guest
+
+    def next_serial(self, author: Author) -> int:
+        """The clock only lifts it, so that what is signed after a restored backup still comes later."""
+        return max(self.ledger.next_serial(author) if self.ledger else 1, int(self.now()))
 
     @property
     def has_part_of_roll(self) -> bool:
@@ -333,7 +339,7 @@ class Credentials:
     ) -> Signed[T]:
         """As this node, or as the owner. It does not add the statement."""
         signer = by.identity if by else self.identity
-        serial = self.ledger.next_serial((signer.key, by is not None)) if self.ledger else 1
+        serial = self.next_serial((signer.key, by is not None))
         overlay = self._membership.secret.overlay
         body = kind(overlay=overlay, signer=signer.key, by_owner=by is not None, serial=serial, **fields)
         return sign(signer, body, keeping)

@@ -94,12 +94,7 @@ class Owner:
         """
         author = admin.key, False
         known = self._unended(self._credentials.in_order_heard(), admin, trusted_until)
-        gone = ledger.charter.dismissed | {
-            each.body.member
-            for each in known
-            if isinstance(each.body, Removal)
-            and (each.author != author or self._credentials.heard_at(each) <= trusted_until)
-        }
+        gone = self._staying_out(ledger, admin, trusted_until)
         certificates = [each for each in known if isinstance(each.body, Certificate)]
         # A change of groups by another admin only copies what this one gave.
         others = {each.body.id for each in certificates if each.author != author and not each.body.copied}
@@ -110,6 +105,17 @@ class Owner:
                 standing = ledger.standing(member, self._credentials.now())
                 invited.setdefault(member, standing or standing_by([each.body]))
         return list(invited.values())
+
+    def _staying_out(self, ledger: Ledger, admin: Standing, trusted_until: float) -> set[NodeId]:
+        """Those with a removal that the undo leaves in force."""
+        return ledger.charter.dismissed | {
+            each.body.member
+            for each in self._unended(self._credentials.in_order_heard(), admin, trusted_until)
+            if isinstance(each.body, Removal)
+            and each.body.member not in (None, self._own_id)
+            and (each.author != (admin.key, False) or self._credentials.heard_at(each) <= trusted_until)
+            and not (each.body.renews and each.body.renews[1] == admin.id)
+        }
 
     def _unended(
         self, statements: list[Signed[Any]], admin: Standing, trusted_until: float
@@ -152,6 +158,8 @@ class Owner:
         dropped = {
             each.id for each in self.invited_by(ledger, admin, trusted_until) if each.id not in staying
         }
+        # The operator is not asked about these, and a thief could give their removals a way to lapse.
+        gone = self._staying_out(ledger, admin, trusted_until) - ledger.charter.admins
         own = credentials.standing(self._own_id)
         first: dict[NodeId, Signed[Any]] = {}
         known = credentials.in_order_heard()
@@ -161,7 +169,7 @@ class Owner:
 
         def stays(statement: Signed[Any]) -> bool:
             member, is_removal = subject_of(statement), isinstance(statement.body, Removal)
-            if member in dropped and not is_removal:
+            if (member in dropped or member in gone) and not is_removal:
                 return False
             # An admin that has shut this node out must not keep the owner from spreading the word.
             undone = member == self._own_id and (own is None or own.guest)

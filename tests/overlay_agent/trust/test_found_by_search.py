@@ -179,3 +179,33 @@ async def test_a_removal_that_would_lapse_too_soon_is_renewed_unless_it_is_undon
         if undo_s:
             await hub.node.trust.remove("other", undo_s=undo_s)
             assert await talks(bob, hub, 60)
+
+
+async def test_a_thief_cannot_hide_a_member_behind_a_removal_that_lapses(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        thief = await invite(overlay, hub, "thief", admin=True)
+        puppet = await invite(overlay, thief, "puppet")
+        credentials = thief.node.trust.credentials
+        lapses = Term(hub.node.own.record.key, 0, int(credentials.now()) + 60)
+        hub.node.trust.credentials.add([credentials.sign(Removal, member=puppet.id, lapses=lapses)])
+        await thief.kill()
+        await hub.node.trust.remove("thief", keep_members=False)
+        await trio.sleep(200)
+        assert not knows_of(hub, puppet) and not await talks(puppet, hub)
+
+
+async def test_a_change_of_groups_after_a_restored_backup_outranks_what_was_lost(autojump_clock):
+    async with closed_overlay() as (overlay, hub):
+        bob = await invite(overlay, hub, "bob")
+        backup = hub.storage.backup()
+        for groups in (["dev"], ["ops"]):
+            await hub.node.trust.management.set_groups("bob", groups)
+        await bob.stop()
+        await hub.kill()
+        await trio.sleep(10)
+        hub.storage = backup
+        await hub.start()
+        await hub.node.trust.management.set_groups("bob", [])
+        await bob.start()
+        await trio.sleep(30)
+        assert [each.node.trust.credentials.standing(bob.id).groups for each in (hub, bob)] == [(), ()]
