@@ -15,6 +15,7 @@ from overlay_agent.link.peer import Peer
 from overlay_agent.overlay.connector import Connector
 from overlay_agent.trust.credentials import Credentials
 from overlay_agent.trust.reconciler import Reconciler
+from overlay_agent.trust.roster import visit_each
 from peers.refusal import RefusalCode
 from peers.trust.statements import Signed
 from peers.wire.codec import NodeId
@@ -22,7 +23,6 @@ from peers.wire.general import Ok, Refused
 from peers.wire.trust import MAX_PROOFS, Confirm
 
 PATIENCE_S = 5.0
-ASKED_AT_ONCE = 32
 
 
 @frozen
@@ -83,17 +83,8 @@ class Confirmations:
 
     async def collect(self, members: Sequence[NodeId]) -> None:
         """Asks those of them that owe one, for a few seconds at most."""
-        places = trio.CapacityLimiter(ASKED_AT_ONCE)
-
-        async def ask(member: NodeId) -> None:
-            async with places:
-                with suppress(OverlayError):
-                    await self._ask(await self._connector.connect(member, PATIENCE_S))
-
         with trio.move_on_after(PATIENCE_S):
-            async with trio.open_nursery() as nursery:
-                for member in filter(self.owed_by, members):
-                    nursery.start_soon(ask, member)
+            await visit_each(self._connector, filter(self.owed_by, members), PATIENCE_S, self._ask)
 
     async def _ask(self, peer: Peer) -> None:
         asked = self.owed_by(peer.id)

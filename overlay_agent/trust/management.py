@@ -1,7 +1,6 @@
 """What an operator can do to the members of a closed overlay. Each call returns once it is on the disk."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from math import inf
 from typing import Any, Literal
 
@@ -15,17 +14,18 @@ from overlay_agent.base.errors import (
     PeerNotFoundError,
     RefusedError,
 )
+from overlay_agent.link.peer import Peer
 from overlay_agent.link.table import PeerTable
 from overlay_agent.overlay.layer import OverlayLayer
 from overlay_agent.overlay.local_node import LocalNode
 from overlay_agent.trust.admin import Admin
 from overlay_agent.trust.closing import is_meant
-from overlay_agent.trust.confirmations import ASKED_AT_ONCE, Confirmations
+from overlay_agent.trust.confirmations import Confirmations
 from overlay_agent.trust.credentials import UNDO_S, Credentials
 from overlay_agent.trust.invitations import Invitations
 from overlay_agent.trust.owner import Owner
 from overlay_agent.trust.reconciler import Reconciler
-from overlay_agent.trust.roster import Attendance
+from overlay_agent.trust.roster import Attendance, visit_each
 from peers.durations import format_duration
 from peers.refusal import RefusalCode
 from peers.trust.groups import group_names
@@ -45,7 +45,7 @@ class RemovalPlan:
     member: Standing
     owner: OwnerKey | None
     is_only_supernode: bool
-    # Of an admin: the members that have no certificate but its own.
+    # Of an admin: the members that no other admin has invited.
     invited: tuple[Standing, ...]
     # This node could not fetch every member's certificate, so the admin may have invited more.
     may_miss_some: bool
@@ -208,20 +208,14 @@ class Management:
 
     async def _open_direct_paths(self, members: Sequence[NodeId]) -> None:
         """The news must not depend on the supernode that it is about."""
-        places = trio.CapacityLimiter(ASKED_AT_ONCE)
 
-        async def reach(member: NodeId) -> None:
-            async with places:
-                with suppress(OverlayError):
-                    peer = await self.overlay.connector.connect(member, DIRECT_PATHS_S)
-                    while not peer.linked:
-                        self.peers.talk(peer)
-                        await trio.sleep(0.1)
+        async def reach(peer: Peer) -> None:
+            while not peer.linked:
+                self.peers.talk(peer)
+                await trio.sleep(0.1)
 
         with trio.move_on_after(DIRECT_PATHS_S):
-            async with trio.open_nursery() as nursery:
-                for member in members:
-                    nursery.start_soon(reach, member)
+            await visit_each(self.overlay.connector, members, DIRECT_PATHS_S, reach)
 
     async def _announce(
         self, ledger: Ledger, statement: Signed[Any], what: str, online: Sequence[NodeId]

@@ -1,7 +1,7 @@
 """Who is online, and when the others were last seen: by this node, and by the supernodes that it asks."""
 
 import importlib.metadata
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
 from math import inf
 
@@ -13,6 +13,7 @@ from overlay_agent.base.errors import OverlayError
 from overlay_agent.base.signals import Coalescer
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import Peer
+from overlay_agent.overlay.connector import Connector
 from overlay_agent.overlay.documents import load, save
 from overlay_agent.overlay.layer import OverlayLayer
 from peers.bounded import put_newest
@@ -144,19 +145,32 @@ class Attendance:
     async def ask_each(self, members: Sequence[NodeId], patience_s: float) -> dict[NodeId, MemberAnswer]:
         """Those that do not answer are left out."""
         answers: dict[NodeId, MemberAnswer] = {}
-        places = trio.CapacityLimiter(ASKED_AT_ONCE)
 
-        async def ask(member: NodeId) -> None:
-            async with places:
-                with suppress(OverlayError):
-                    peer = await self._overlay.connector.connect(member, patience_s)
-                    description = await self._requests.ask(peer, About(), Described)
-                    answers[member] = MemberAnswer(peer.record, description)
+        async def ask(peer: Peer) -> None:
+            description = await self._requests.ask(peer, About(), Described)
+            answers[peer.id] = MemberAnswer(peer.record, description)
 
-        async with trio.open_nursery() as nursery:
-            for member in members:
-                nursery.start_soon(ask, member)
+        await visit_each(self._overlay.connector, members, patience_s, ask)
         return {member: answers[member] for member in members if member in answers}
+
+
+async def visit_each(
+    connector: Connector,
+    members: Iterable[NodeId],
+    patience_s: float,
+    visit: Callable[[Peer], Awaitable[None]],
+) -> None:
+    """Connects to a few at a time, and passes over those that cannot be reached or that refuse."""
+    places = trio.CapacityLimiter(ASKED_AT_ONCE)
+
+    async def connect_and_visit(member: NodeId) -> None:
+        async with places:
+            with suppress(OverlayError):
+                await visit(await connector.connect(member, patience_s))
+
+    async with trio.open_nursery() as nursery:
+        for member in members:
+            nursery.start_soon(connect_and_visit, member)
 
 
 def _age(sighting: Sighting) -> float:

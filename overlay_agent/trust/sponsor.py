@@ -1,6 +1,5 @@
 """Passing a newcomer's application on to the node that invited it, and holding the answer for it."""
 
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 
@@ -43,7 +42,6 @@ class Sponsor:
         self._requests = requests
         self._connector = connector
         self._pending: set[Application] = set()
-        self._pending_by_invitation = Counter[bytes]()
         self._answers: dict[Application, Enrolled] = {}
         requests.serve_async(Enrol, self._on_enrol)
 
@@ -52,13 +50,10 @@ class Sponsor:
         if answer := self._answers.get(application):
             return answer
         tag = application.offer.body.tag
-        has_room = (
-            len(self._pending) < MAX_PENDING
-            and self._pending_by_invitation[tag] < MAX_PENDING_FOR_ONE_INVITATION
-        )
+        rivals = sum(each.offer.body.tag == tag for each in self._pending)
+        has_room = len(self._pending) < MAX_PENDING and rivals < MAX_PENDING_FOR_ONE_INVITATION
         if has_room and application not in self._pending:
             self._pending.add(application)
-            self._pending_by_invitation[tag] += 1
             self._tasks.start_soon(partial(self._ask, application, answered))
         return None
 
@@ -75,7 +70,6 @@ class Sponsor:
             answer = Enrolled(denial=Denial.ADMIN_AWAY)
         finally:
             self._pending.remove(application)
-            self._pending_by_invitation -= Counter([application.offer.body.tag])
         put_newest(self._answers, application, answer, MAX_ANSWERS)
         self._clock.call_later(ANSWER_MEMORY_S, partial(self._answers.pop, application, None))
         answered()
