@@ -74,8 +74,8 @@ def at_once(function, items):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_server_gives_the_same_right_answer(module_lab, servers, supernodes, kind):
     site = module_lab.site(kind)
-    pair = supernodes[0].status()["stun"]
-    wait_until(lambda: found_from(supernodes[2].machine, pair).type is NatType.OPEN, 20, "a standing partner")
+    pair, outsider = supernodes[0].status()["stun"], module_lab.public_host()
+    wait_until(lambda: found_from(outsider, pair).type is NatType.OPEN, 20, "a standing partner")
     for name, server in {**servers, "supernodes": pair}.items():
         profile = found_from(site.host, server)
         assert verdict(profile) == verdict(site.router.nat.truth), name

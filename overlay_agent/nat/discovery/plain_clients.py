@@ -1,7 +1,7 @@
 """Keeps a standing partner for a supernode, so that ordinary STUN clients see a two-address server.
 
 RFC 5780 §6 allows that only with the same two ports on both addresses. Without such a partner, the main port
-gives no OTHER-ADDRESS and refuses CHANGE-REQUEST.
+gives no OTHER-ADDRESS and refuses CHANGE-REQUEST. So it does to a client at the partner's own site.
 """
 
 from collections.abc import Callable

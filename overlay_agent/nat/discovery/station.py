@@ -9,6 +9,7 @@ from overlay_agent.base.sockets import Sent, UdpSocket
 from overlay_agent.nat.discovery.filtering import COPY_SPACING_S
 from overlay_agent.nat.discovery.transactions import wait_for_lock
 from overlay_agent.nat.stun_server import Endpoint, Origin, StunServer
+from peers.scope import may_aim
 from peers.stun import Change, StunError, StunMessage, decode, encode
 from planner.address import Address
 
@@ -27,8 +28,8 @@ class StunStation:
         self._mapping_lock = mapping_lock
         # By local IP address. A wildcard would send from whichever the routes prefer.
         self._seconds: dict[str, UdpSocket] = {}
-        # By the local IP address of the second port; None is the main port.
-        self._endpoints: dict[str | None, Endpoint] = {}
+        # By the local IP address of the second port; None is the main port. With the partner, or not.
+        self._endpoints: dict[tuple[str | None, bool], Endpoint] = {}
         self._public = main.local
         self._partner: tuple[Origin, Origin] | None = None
         self._look = b""
@@ -63,9 +64,14 @@ class StunStation:
         self._endpoints.clear()
 
     def answer(self, data: bytes, source: Address, second_ip: str | None = None) -> None:
-        if second_ip not in self._endpoints:
-            self._endpoints[second_ip] = self._endpoint(second_ip)
-        self._server.handle(self._endpoints[second_ip], data, source)
+        key = (second_ip, self._partner_serves(source))
+        if key not in self._endpoints:
+            self._endpoints[key] = self._endpoint(*key)
+        self._server.handle(self._endpoints[key], data, source)
+
+    def _partner_serves(self, client: Address) -> bool:
+        """The partner sends nothing to its own site at our word. A client there would see a filter."""
+        return bool(self._partner and may_aim(client.ip, [self._public.ip], [self._partner[0].address.ip]))
 
     async def send_copies(self, data: bytes, to: Address, copies: int, second_of: str | None) -> bool:
         """From the second port of that public address, or else the main one. Says if the first has left."""
@@ -111,14 +117,15 @@ class StunStation:
         self._look = b""
         self._looked.set()
 
-    def _endpoint(self, second_ip: str | None) -> Endpoint:
+    def _endpoint(self, second_ip: str | None, paired: bool) -> Endpoint:
         main, on_main = Origin(self._public, self.main.send), second_ip is None
-        if on_main and not self._partner:
+        partner = self._partner if paired else None
+        if on_main and not partner:
             return Endpoint(main)
         socket = self.second(second_ip or self._public.ip)
         second = Origin(Address(self._public.ip, socket.local.port), socket.send)
-        if not self._partner:
+        if not partner:
             return Endpoint(second)
         order = 1 if on_main else -1
-        (here, beside), (across, opposite) = (main, second)[::order], self._partner[::order]
+        (here, beside), (across, opposite) = (main, second)[::order], partner[::order]
         return Endpoint(here, {Change.PORT: beside, Change.IP: across, Change.BOTH: opposite})

@@ -209,6 +209,16 @@ async def test_plain_clients_get_all_of_rfc_5780_from_supernodes_on_one_port(aut
             assert (await check(overlay.internet.host(nat), address)).profile.type is NatType.UNKNOWN
 
 
+async def test_a_client_at_the_partners_site_is_offered_no_second_address(autojump_clock):
+    async with open_overlay(1) as overlay:
+        first, partner = await overlay.add_supernodes(2, listen=(Address("0.0.0.0", 4000),))
+        await trio.sleep(10)
+        address = first.node.discovery.stun_address()
+        assert (await check(overlay.internet.host(), address)).profile.type is NatType.OPEN
+        profile = (await check(partner.machine.start().host, address)).profile
+        assert "names no second address" in profile.unknown["filtering"]
+
+
 async def test_a_member_cannot_aim_a_helper_at_someone_else(autojump_clock):
     async with open_overlay(1) as overlay:
         public, _ = await overlay.add_supernodes(2)
