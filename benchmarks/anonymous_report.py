@@ -14,9 +14,9 @@ from pathlib import Path
 
 from overlay_agent.base.decisions import Decision, Kind
 from overlay_agent.cli.main import cli
-from overlay_agent.system.decision_log.query import Query
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.store import DEFAULT_MAX_BYTES, Store
+from overlay_agent.log.query import Query
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.store import DEFAULT_MAX_BYTES, Store
 
 # A node prunes its log at this share of the cap.
 FULL = 0.9

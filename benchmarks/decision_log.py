@@ -16,7 +16,7 @@ from random import Random
 from overlay_agent.base.decisions import Decision, Kind
 from overlay_agent.cli.common import format_table
 from overlay_agent.cli.main import cli
-from overlay_agent.system.decision_log import SynchronousLog
+from overlay_agent.log.synchronous import SynchronousLog
 from planner.nat_spec import parse_nat_spec
 from planner.profile_json import profile_to_json
 

@@ -17,9 +17,9 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from overlay_agent.base.decisions import Decision, Kind
 from overlay_agent.cli.common import format_table
-from overlay_agent.system.decision_log import SynchronousLog
-from overlay_agent.system.decision_log.query import Query
-from overlay_agent.system.decision_log.reader import LogReader
+from overlay_agent.log.query import Query
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.synchronous import SynchronousLog
 from sims.report.facts import RunFacts
 from sims.report.page import write_report
 from sims.scenario.files import load_scenario

@@ -8,7 +8,7 @@ from typing import Literal
 
 from overlay_agent.api.node import Node
 from overlay_agent.base.errors import InputError, OverlayError
-from overlay_agent.system.decision_log.recent import RecentDecisions
+from overlay_agent.log.recent import RecentDecisions
 from planner.role import RoleSetting
 from sims.hubs import add_hub
 from sims.network import Conditions, Link

@@ -2,12 +2,12 @@
 
 from overlay_agent.api.values import Why
 from overlay_agent.base.errors import PeerNotFoundError
+from overlay_agent.log.query import LoggedNode
+from overlay_agent.log.recent import RecentDecisions
+from overlay_agent.log.why.history import History
+from overlay_agent.log.why.path import explain_path
+from overlay_agent.log.why.role import explain_role
 from overlay_agent.node import NodeCore
-from overlay_agent.system.decision_log.query import LoggedNode
-from overlay_agent.system.decision_log.recent import RecentDecisions
-from overlay_agent.system.decision_log.why.history import History
-from overlay_agent.system.decision_log.why.path import explain_path
-from overlay_agent.system.decision_log.why.role import explain_role
 from peers.record import name_key
 
 _SHORTEST_PREFIX = 4

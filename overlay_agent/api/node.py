@@ -19,7 +19,7 @@ from overlay_agent.base.decisions import Decision, Kind
 from overlay_agent.base.decisions.traversal import TraversalOutcome
 from overlay_agent.base.errors import InputError, OverlayError, PeerUnreachableError
 from overlay_agent.daemon import peer_access
-from overlay_agent.system.decision_log.recent import RecentDecisions
+from overlay_agent.log.recent import RecentDecisions
 from overlay_agent.system.owner_key_file import read_owner_key
 from overlay_agent.system.paths import user_path
 from overlay_agent.trust.management import Keep

@@ -20,8 +20,8 @@ from overlay_agent.daemon.config import (
     with_mapping,
 )
 from overlay_agent.daemon.running import running_node
+from overlay_agent.log.recent import RecentDecisions
 from overlay_agent.nat.discovery import discover as discovery
-from overlay_agent.system.decision_log.recent import RecentDecisions
 from overlay_agent.system.host import open_system_host
 from overlay_agent.system.paths import user_path
 from overlay_agent.system.role_policy import as_policy

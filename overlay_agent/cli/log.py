@@ -14,10 +14,10 @@ from overlay_agent.base.errors import InputError
 from overlay_agent.cli.common import FILE, json_option, safe_text, state_option
 from overlay_agent.cli.log_output import RowPrinter, file_option, open_logs, print_timeline
 from overlay_agent.cli.tabular import TableFormat, print_rows
-from overlay_agent.system.decision_log.query import GROUPS, LoggedNode, Query
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.sql import run_sql
-from overlay_agent.system.decision_log.timeline import role_periods
+from overlay_agent.log.query import GROUPS, LoggedNode, Query
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.sql import run_sql
+from overlay_agent.log.timeline import role_periods
 
 ROWS_FOR_PEOPLE = 50
 FOLLOW_POLL_S = 0.2

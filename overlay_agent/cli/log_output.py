@@ -18,11 +18,11 @@ from overlay_agent.cli.common import FILE, print_json, safe_text
 from overlay_agent.cli.tabular import TableFormat, print_rows, write_csv
 from overlay_agent.daemon.control import client
 from overlay_agent.daemon.control.protocol import SOCKET_NAME
-from overlay_agent.system.decision_log.query import COLUMNS, Row
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.schema import FILE_NAME
-from overlay_agent.system.decision_log.timeline import Period
-from overlay_agent.system.decision_log.times import Timeframe
+from overlay_agent.log.query import COLUMNS, Row
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.schema import FILE_NAME
+from overlay_agent.log.timeline import Period
+from overlay_agent.log.times import Timeframe
 from peers.durations import format_duration
 
 _ALIGNED_ROWS = 1_000

@@ -12,13 +12,13 @@ from overlay_agent.base.errors import InputError, OverlayError
 from overlay_agent.cli.common import json_option, print_json, safe_text, state_option
 from overlay_agent.cli.log_output import file_option, open_logs
 from overlay_agent.cli.role_changes import read_changes
-from overlay_agent.system.decision_log.query import LoggedNode
-from overlay_agent.system.decision_log.reader import LogReader, ambiguous
-from overlay_agent.system.decision_log.why.history import Explanation, History
-from overlay_agent.system.decision_log.why.path import explain_path
-from overlay_agent.system.decision_log.why.role import explain_role
-from overlay_agent.system.decision_log.why.role_evidence import HistoryUntil, rebuild
-from overlay_agent.system.decision_log.why.role_replay import replay
+from overlay_agent.log.query import LoggedNode
+from overlay_agent.log.reader import LogReader, ambiguous
+from overlay_agent.log.why.history import Explanation, History
+from overlay_agent.log.why.path import explain_path
+from overlay_agent.log.why.role import explain_role
+from overlay_agent.log.why.role_evidence import HistoryUntil, rebuild
+from overlay_agent.log.why.role_replay import replay
 from overlay_agent.system.role_policy import as_policy
 
 ROLE = "role"

@@ -4,7 +4,7 @@ import logging
 
 import trio
 
-from overlay_agent.system.decision_log import BackgroundLog
+from overlay_agent.system.log_writer import BackgroundLog
 from peers.bounded import TokenBucket
 from planner.address import Address
 

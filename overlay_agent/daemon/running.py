@@ -23,11 +23,12 @@ from overlay_agent.daemon.control.process import NodeProcess
 from overlay_agent.daemon.health import Health
 from overlay_agent.daemon.upkeep import Upkeep
 from overlay_agent.link.tcp.proxy import choose_proxy
+from overlay_agent.log.schema import FILE_NAME as LOG_FILE
 from overlay_agent.node import NodeCore
 from overlay_agent.overlay.membership import IDENTITY_FILE, OVERLAY_FILE
 from overlay_agent.settings import Settings
-from overlay_agent.system import decision_log
 from overlay_agent.system.host import open_system_host
+from overlay_agent.system.log_writer import open_decision_log
 from overlay_agent.system.state_folder import open_state_folder
 from planner.role import PolicyFunction
 
@@ -93,9 +94,7 @@ async def _start(
     if state is not None:
         storage = folder = await stack.enter_async_context(open_state_folder(state, upkeep.inbox))
         health.log = await stack.enter_async_context(
-            decision_log.open_decision_log(
-                state / decision_log.FILE_NAME, max_bytes=upkeep.log.max_bytes, warn=_logger.warning
-            )
+            open_decision_log(state / LOG_FILE, max_bytes=upkeep.log.max_bytes, warn=_logger.warning)
         )
         sinks.append(health.log)
     host = await stack.enter_async_context(open_system_host(health.on_error))

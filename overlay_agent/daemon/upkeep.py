@@ -7,15 +7,13 @@ from attrs.validators import ge
 
 from overlay_agent.base.inbox_limits import InboxLimits
 from overlay_agent.daemon.control.operators import Operator
-from overlay_agent.system import decision_log
+from overlay_agent.log.store import DEFAULT_MAX_BYTES, SMALLEST_MAX_BYTES
 from planner.address import Address
 
 
 @frozen(kw_only=True)
 class LogLimits:
-    max_bytes: int = field(
-        default=decision_log.DEFAULT_MAX_BYTES, validator=ge(decision_log.SMALLEST_MAX_BYTES)
-    )
+    max_bytes: int = field(default=DEFAULT_MAX_BYTES, validator=ge(SMALLEST_MAX_BYTES))
 
 
 @frozen(kw_only=True)

@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from overlay_agent.base.errors import OverlayError
+from overlay_agent.base.files import file_identity
 from overlay_agent.system.native import NATIVE
-from overlay_agent.system.paths import file_identity
 from overlay_agent.system.private_files import touch_private
 
 LOCK_NAME = "lock"

@@ -1,6 +1,7 @@
 """The real machine as a Host."""
 
 import socket
+import sys
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing
@@ -15,6 +16,12 @@ from overlay_agent.system import interfaces, tcp
 from overlay_agent.system.clock import SystemClock
 from overlay_agent.system.native import NATIVE
 from planner.address import Address
+
+# The sockets use NATIVE, so it cannot be the one that chooses among them.
+if sys.platform == "linux":
+    from overlay_agent.system.udp_linux import LinuxUdpSocket as NativeUdpSocket
+else:
+    from overlay_agent.system.udp import SystemUdpSocket as NativeUdpSocket
 
 SRV_TIMEOUT_S = 3.0  # a missing record must not hold up the fall-back to the plain name
 
@@ -49,7 +56,7 @@ class SystemNetwork:
         self.send_errors: Counter[str] = Counter()
 
     def open_udp(self, local: Address, on_datagram: DatagramHandler) -> UdpSocket:
-        udp = NATIVE.udp_socket_type()(local, on_datagram, self.send_errors, self._open.discard)
+        udp = NativeUdpSocket(local, on_datagram, self.send_errors, self._open.discard)
         self._open.add(udp)
         self._nursery.start_soon(udp.receive, self._on_error, self._linger, name=f"receive on {udp.local}")
         return udp

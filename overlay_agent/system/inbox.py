@@ -17,9 +17,9 @@ from typing import Any, TypeVar
 import trio
 from attrs import astuple, define
 
+from overlay_agent.base.files import FileIdentity, file_identity
 from overlay_agent.base.inbox_limits import InboxLimits
 from overlay_agent.base.storage import InboxMessage, Stored
-from overlay_agent.system.paths import FileIdentity, file_identity
 from overlay_agent.system.private_files import keep_private, touch_private
 from peers.bounded import TokenBucket
 

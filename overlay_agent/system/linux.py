@@ -11,9 +11,6 @@ from typing import TYPE_CHECKING
 
 from overlay_agent.system.operating_system import Credentials, try_option
 
-if TYPE_CHECKING:
-    from overlay_agent.system.udp import SystemUdpSocket
-
 assert sys.platform == "linux" or not TYPE_CHECKING
 
 from overlay_agent.system.posix import Posix, look_up_account  # noqa: E402
@@ -41,11 +38,6 @@ class Linux(Posix):
         with suppress(OSError):
             groups += memoryview(unix(socket.SOL_SOCKET, _SO_PEERGROUPS, 4 * _MAX_GROUPS)).cast("I")
         return Credentials(user, tuple(groups))
-
-    def udp_socket_type(self) -> "type[SystemUdpSocket]":
-        from overlay_agent.system.udp_linux import LinuxUdpSocket
-
-        return LinuxUdpSocket
 
     def prepare_udp(self, sock: socket.socket, buffer_bytes: int) -> None:
         super().prepare_udp(sock, buffer_bytes)

@@ -1,4 +1,4 @@
-"""The one place that chooses the code for this operating system."""
+"""Chooses the code for this operating system. Only the UDP socket is chosen elsewhere, in `host`."""
 
 import sys
 

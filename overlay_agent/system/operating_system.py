@@ -9,12 +9,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from planner.errors import InputError
-
-if TYPE_CHECKING:
-    from overlay_agent.system.udp import SystemUdpSocket
 
 ROUTE_POLL_S = 5.0
 
@@ -105,11 +102,6 @@ class OperatingSystem(ABC):
         return False
 
     # Sockets.
-
-    def udp_socket_type(self) -> "type[SystemUdpSocket]":
-        from overlay_agent.system.udp import SystemUdpSocket
-
-        return SystemUdpSocket
 
     def prepare_udp(self, sock: socket.socket, buffer_bytes: int) -> None:
         for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):

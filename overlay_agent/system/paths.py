@@ -1,4 +1,4 @@
-"""File names as people type them, and telling one file from its replacement."""
+"""File names as people type them."""
 
 import os
 from pathlib import Path
@@ -7,20 +7,9 @@ from planner.errors import InputError
 
 OWNER_ONLY = 0o600
 
-FileIdentity = tuple[int, int]
-
 
 def user_path(typed: str | os.PathLike[str]) -> Path:
     """An unset variable in a script gives an empty name, which must not pass for the current folder."""
     if not os.fspath(typed).strip() or "\0" in os.fspath(typed):
         raise InputError(f"{typed!r} names no file or folder; write . for the current folder.")
     return Path(os.path.expanduser(typed))
-
-
-def file_identity(file: Path | int) -> FileIdentity | None:
-    """Changes when the file at a path is deleted or replaced."""
-    try:
-        status = os.stat(file)
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    return status.st_dev, status.st_ino

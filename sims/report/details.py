@@ -9,11 +9,11 @@ from typing import Any
 
 from overlay_agent.base.decisions import Kind
 from overlay_agent.base.errors import OverlayError
-from overlay_agent.system.decision_log.query import LoggedNode, Query, Row
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.timeline import role_periods
-from overlay_agent.system.decision_log.why.history import History
-from overlay_agent.system.decision_log.why.path import explain_path
+from overlay_agent.log.query import LoggedNode, Query, Row
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.timeline import role_periods
+from overlay_agent.log.why.history import History
+from overlay_agent.log.why.path import explain_path
 from planner.causes import Diagnosis
 from sims.report.facts import NodeFacts, RunFacts
 

@@ -13,10 +13,10 @@ from overlay_agent.base.decisions.operation import OperationOutcome
 from overlay_agent.base.decisions.path import PathOutcome
 from overlay_agent.base.decisions.route import RouteOutcome
 from overlay_agent.base.errors import InputError
-from overlay_agent.system.decision_log.query import LoggedNode, Query, Row
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.timeline import role_periods
-from overlay_agent.system.decision_log.why.history import History
+from overlay_agent.log.query import LoggedNode, Query, Row
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.timeline import role_periods
+from overlay_agent.log.why.history import History
 from planner.role import Role
 from sims.report.facts import NodeFacts, PairFacts, RoleCount, RunFacts
 from sims.report.troubles import Trouble, TroubleCode

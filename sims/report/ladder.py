@@ -8,7 +8,7 @@ from itertools import pairwise
 from attrs import define, field
 
 from overlay_agent.base.decisions import Kind
-from overlay_agent.system.decision_log.query import Row
+from overlay_agent.log.query import Row
 from sims.network.trace import Fate, Place, TracedPacket
 
 # These bound the page. trace.jsonl has the rest.

@@ -8,8 +8,8 @@ from typing import Any
 from attrs import asdict
 
 from overlay_agent.base.decisions import Kind
-from overlay_agent.system.decision_log.query import Query
-from overlay_agent.system.decision_log.reader import LogReader
+from overlay_agent.log.query import Query
+from overlay_agent.log.reader import LogReader
 from sims.report import series
 from sims.report.bundle import write_page
 from sims.report.details import NODES_A_PACK, Details, logged

@@ -9,8 +9,8 @@ from typing import Any
 from attrs import Factory, define, evolve
 
 from overlay_agent.base.decisions import Kind
-from overlay_agent.system.decision_log.query import Query, Row
-from overlay_agent.system.decision_log.reader import LogReader
+from overlay_agent.log.query import Query, Row
+from overlay_agent.log.reader import LogReader
 from peers.scope import is_private
 from planner.errors import InputError
 from planner.nat_spec import format_nat_spec

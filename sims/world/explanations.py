@@ -12,12 +12,13 @@ from typing import Any
 from attrs import frozen
 
 from overlay_agent.base.errors import OverlayError
-from overlay_agent.system.decision_log import FILE_NAME, SynchronousLog
-from overlay_agent.system.decision_log.query import LoggedNode
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.why.history import History
-from overlay_agent.system.decision_log.why.path import explain_path
-from overlay_agent.system.decision_log.why.role import explain_role
+from overlay_agent.log.query import LoggedNode
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.schema import FILE_NAME
+from overlay_agent.log.synchronous import SynchronousLog
+from overlay_agent.log.why.history import History
+from overlay_agent.log.why.path import explain_path
+from overlay_agent.log.why.role import explain_role
 from planner.causes import Cause, Certainty, Diagnosis
 from sims.overlay import Overlay, SimulatedPeer
 from sims.world.pairs import TriedPairs

@@ -7,9 +7,9 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from overlay_agent.base.errors import InputError, OverlayError
+from overlay_agent.log.log_file import LogFile
+from overlay_agent.log.schema import FILE_NAME
 from overlay_agent.overlay.membership import IDENTITY_FILE
-from overlay_agent.system.decision_log import FILE_NAME
-from overlay_agent.system.decision_log.log_file import LogFile
 
 LOCK_NAME = ".writing"
 

@@ -12,7 +12,7 @@ from attrs import evolve, frozen
 
 from overlay_agent.base.decisions import DecisionSink
 from overlay_agent.base.errors import InputError, OverlayError
-from overlay_agent.system.decision_log import SynchronousLog
+from overlay_agent.log.synchronous import SynchronousLog
 from overlay_agent.system.role_policy import PolicyFile, as_policy, read_role_policy
 from planner.role import PolicyFunction
 from planner.role.policy import BUILT_IN

@@ -107,7 +107,10 @@ def file_keys():
 
 def log_views():
     create = internal(
-        "create", "overlay_agent.decision_log.schema", "overlay_agent.system.decision_log.schema"
+        "create",
+        "overlay_agent.decision_log.schema",
+        "overlay_agent.system.decision_log.schema",
+        "overlay_agent.log.schema",
     )
     with TemporaryDirectory() as folder:
         db = sqlite3.connect(Path(folder, "log.db"))

@@ -7,9 +7,9 @@ import pytest
 import trio
 
 import sims
-from overlay_agent.system.decision_log.query import Query
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.timeline import role_periods
+from overlay_agent.log.query import Query
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.timeline import role_periods
 from sims.network import EPOCH, run_virtual
 from sims.scenario.files import load_scenario
 from sims.world.sessions import SessionLengths

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import sims
-from overlay_agent.system.decision_log.store import Store
+from overlay_agent.log.store import Store
 from planner import Role, RoleVerdict
 from planner.errors import InputError
 from sims.scenario.files import load_scenario

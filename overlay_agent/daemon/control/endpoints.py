@@ -12,10 +12,11 @@ from pathlib import Path
 import trio
 
 from overlay_agent.base.errors import OverlayError
+from overlay_agent.base.files import file_identity
 from overlay_agent.daemon.control import keyed_port, protocol
 from overlay_agent.daemon.control.operators import close_the_way, open_the_way
 from overlay_agent.system.native import NATIVE
-from overlay_agent.system.paths import OWNER_ONLY, file_identity
+from overlay_agent.system.paths import OWNER_ONLY
 from overlay_agent.system.private_files import write_private
 
 _BACKLOG = 1024

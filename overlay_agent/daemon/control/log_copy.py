@@ -8,8 +8,8 @@ from tempfile import TemporaryDirectory
 import trio
 
 from overlay_agent.daemon.control.server import Call
-from overlay_agent.system.decision_log import FILE_NAME
-from overlay_agent.system.decision_log.log_file import LogFile
+from overlay_agent.log.log_file import LogFile
+from overlay_agent.log.schema import FILE_NAME
 
 _CHUNK_BYTES = 2**18
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from attrs import evolve
 
-from overlay_agent.system.decision_log.query import LoggedNode, Query, Row
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.times import Timeframe
+from overlay_agent.log.query import LoggedNode, Query, Row
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.times import Timeframe
 from sims.report.anonymous.fields import OUTCOMES, UNKNOWN, allowed_evidence
 from sims.report.anonymous.sentences import reason_for
 from sims.report.anonymous.stand_ins import StandIns

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from overlay_agent.base.decisions import Kind
+from overlay_agent.log.why.network import profile_in
 from overlay_agent.nat.discovery.meaning import summary
-from overlay_agent.system.decision_log.why.network import profile_in
 from planner.traversal.wording import FINDINGS, describe_nat
 
 # For an outcome that has no sentence of its own below, such as one that was added later.

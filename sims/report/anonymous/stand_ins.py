@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Iterable
 from ipaddress import IPv4Network, IPv6Network, ip_address
 
-from overlay_agent.system.decision_log.query import LoggedNode
+from overlay_agent.log.query import LoggedNode
 from peers.scope import Scope, scope_of
 from peers.wire.codec import ID_BYTES
 

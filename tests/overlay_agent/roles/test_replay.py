@@ -6,11 +6,11 @@ import pytest
 
 from overlay_agent.base.decisions import Kind
 from overlay_agent.cli.main import main
-from overlay_agent.system.decision_log.query import Query
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.why.history import History
-from overlay_agent.system.decision_log.why.role import explain_role
-from overlay_agent.system.decision_log.why.role_evidence import HistoryUntil, rebuild
+from overlay_agent.log.query import Query
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.why.history import History
+from overlay_agent.log.why.role import explain_role
+from overlay_agent.log.why.role_evidence import HistoryUntil, rebuild
 from planner import decide_role
 from planner.role import logged
 from sims.scenario.files import load_scenario

@@ -9,6 +9,7 @@ from overlay_agent.base.errors import InputError
 from overlay_agent.base.sockets import Sent
 from overlay_agent.system.host import open_system_host
 from overlay_agent.system.posix import Posix
+from overlay_agent.system.udp import SystemUdpSocket
 from planner.address import Address
 
 ANY_PORT = Address("127.0.0.1", 0)
@@ -138,6 +139,7 @@ async def test_addresses():
 async def test_a_system_that_cannot_set_df_says_so_and_sends_all_else(monkeypatch):
     for module in ("host", "udp"):
         monkeypatch.setattr(f"overlay_agent.system.{module}.NATIVE", Posix())
+    monkeypatch.setattr("overlay_agent.system.host.NativeUdpSocket", SystemUdpSocket)
     async with open_system_host() as host:
         udp, arrivals = listen(host)
         assert udp.send(b"probe", udp.local, df=True) is Sent.NO_DF

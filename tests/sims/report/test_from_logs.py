@@ -15,14 +15,14 @@ from click.testing import CliRunner
 from overlay_agent.base import decisions
 from overlay_agent.base.decisions import Entry
 from overlay_agent.base.errors import InputError
-from overlay_agent.system.decision_log.query import Query
-from overlay_agent.system.decision_log.reader import LogReader
+from overlay_agent.log.query import Query
+from overlay_agent.log.reader import LogReader
 from sims.cli.report import command
 from sims.lab import wait_until
 from sims.loopback import TIMEOUT_S, loopback_overlay
 from sims.report.anonymous.log import AnonymousLog
 from tests.browser import open_page
-from tests.overlay_agent.system.decision_log.logs import decision, id_of, read, write
+from tests.overlay_agent.log.logs import decision, id_of, read, write
 
 SAMPLES = Path(__file__).parents[2] / "samples"
 

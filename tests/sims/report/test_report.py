@@ -1,12 +1,12 @@
 import pytest
 from attrs import evolve
 
-from overlay_agent.system.decision_log import SynchronousLog
+from overlay_agent.log.synchronous import SynchronousLog
 from sims.report.page import write_report
 from sims.sweep.results import PLOTS, write_results
 from sims.sweep.study import Setting, parse_axis, plan_study
 from tests.browser import open_firefox, open_page, wait_in_firefox
-from tests.overlay_agent.system.decision_log.logs import decision, id_of
+from tests.overlay_agent.log.logs import decision, id_of
 
 HOSTILE = '</script><img src="http://127.0.0.1:9/x" onerror="alert(1)"><a href="x">$title</a><!--'
 CHARTS = ("overlay", "roles", "delivery", "time-to-direct", "relay", "role-history")

@@ -6,7 +6,7 @@ from attrs import evolve
 from sims.network import run_virtual
 from sims.overlay import open_overlay
 from tests.overlay_agent.link.pairs import Pour, is_relayed, pair
-from tests.overlay_agent.system.decision_log.logs import write
+from tests.overlay_agent.log.logs import write
 
 
 async def detour(fault):

@@ -6,9 +6,9 @@ import json
 from attrs import frozen
 
 from overlay_agent.base.decisions import Decision, Kind
-from overlay_agent.system.decision_log.query import Query
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.store import Store
+from overlay_agent.log.query import Query
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.store import Store
 
 NOON = 1772366400.0  # 2026-03-01T12:00:00Z
 

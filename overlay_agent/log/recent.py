@@ -7,9 +7,9 @@ from itertools import count
 from pathlib import Path
 
 from overlay_agent.base.decisions import Decision, Kind
-from overlay_agent.system.decision_log.log_file import LogFile
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.store import ROWS_FOR_WHY, Store
+from overlay_agent.log.log_file import LogFile
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.store import ROWS_FOR_WHY, Store
 from peers.bounded import put_newest
 
 MAX_PEERS = 256

@@ -5,10 +5,10 @@ from itertools import takewhile
 from overlay_agent.base.decisions import Kind
 from overlay_agent.base.decisions.home import HomeOutcome
 from overlay_agent.base.decisions.path import PathTransport
-from overlay_agent.system.decision_log.query import LoggedNode, Row
-from overlay_agent.system.decision_log.why import network
-from overlay_agent.system.decision_log.why.history import History
-from overlay_agent.system.decision_log.why.traversal import PunchDiagnosis
+from overlay_agent.log.query import LoggedNode, Row
+from overlay_agent.log.why import network
+from overlay_agent.log.why.history import History
+from overlay_agent.log.why.traversal import PunchDiagnosis
 from peers.refusal import RefusalCode
 from planner.causes import Cause, Certainty, Diagnosis
 from planner.traversal.plan import Finding, Obstacle

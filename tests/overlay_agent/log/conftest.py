@@ -3,7 +3,7 @@ import time
 import pytest
 
 from overlay_agent.cli.main import main
-from tests.overlay_agent.system.decision_log.logs import Ran
+from tests.overlay_agent.log.logs import Ran
 
 
 @pytest.fixture

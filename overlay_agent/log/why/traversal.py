@@ -6,8 +6,8 @@ from attrs import frozen
 
 from overlay_agent.base.decisions import Kind
 from overlay_agent.base.decisions.traversal import TraversalOutcome
-from overlay_agent.system.decision_log.query import Row
-from overlay_agent.system.decision_log.why.history import History, family_of
+from overlay_agent.log.query import Row
+from overlay_agent.log.why.history import History, family_of
 from peers.durations import format_duration
 from planner.causes import Cause
 from planner.profile import NatType

@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 from attrs import evolve
 
-from overlay_agent.system.decision_log.times import Timeframe
-from tests.overlay_agent.system.decision_log.logs import NOON, decision, id_of, read, write
+from overlay_agent.log.times import Timeframe
+from tests.overlay_agent.log.logs import NOON, decision, id_of, read, write
 
-SAMPLE = Path(__file__).parents[3] / "samples" / "decisions-v1.db"
+SAMPLE = Path(__file__).parents[2] / "samples" / "decisions-v1.db"
 HOUR, DAY = 3600, 86400
 
 STORY = [

@@ -11,10 +11,10 @@ from attrs import evolve
 
 from overlay_agent.base.decisions import Decision
 from overlay_agent.base.decisions.operation import OperationEntry, OperationOutcome
+from overlay_agent.base.files import file_identity
 from overlay_agent.base.tasks import keep_running, open_background
-from overlay_agent.system.decision_log import files, schema
-from overlay_agent.system.decision_log.store import DEFAULT_MAX_BYTES, Store
-from overlay_agent.system.paths import file_identity
+from overlay_agent.log import files, schema
+from overlay_agent.log.store import DEFAULT_MAX_BYTES, Store
 from overlay_agent.system.private_files import keep_private, touch_private
 
 # Shorter than a command takes to start, so `why` sees what `ping` has just caused.

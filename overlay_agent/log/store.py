@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from overlay_agent.base.decisions import Decision
-from overlay_agent.system.decision_log import schema
+from overlay_agent.log import schema
 
 DEFAULT_MAX_BYTES = 64 * 1024 * 1024
 SMALLEST_MAX_BYTES = 1024 * 1024

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from overlay_agent.base.errors import InputError, OverlayError
-from overlay_agent.system.decision_log import files, schema
-from overlay_agent.system.decision_log.query import GROUPS, LoggedNode, Query, Row
-from overlay_agent.system.paths import FileIdentity, file_identity
+from overlay_agent.base.files import FileIdentity, file_identity
+from overlay_agent.log import files, schema
+from overlay_agent.log.query import GROUPS, LoggedNode, Query, Row
 from peers.record import name_key
 
 # Long results are read a page at a time: a reader that paused inside a transaction, as under a

@@ -5,11 +5,11 @@ import trio
 from attrs import evolve
 
 from overlay_agent.base.errors import OverlayError
-from overlay_agent.system.decision_log import SMALLEST_MAX_BYTES
+from overlay_agent.log.store import SMALLEST_MAX_BYTES
 from planner.role import RoleSetting
 from sims.network import CARRIER_LAN, PortMappingGateway, nat_model, run_virtual
 from sims.overlay import open_overlay
-from tests.overlay_agent.system.decision_log.logs import decision, id_of, write
+from tests.overlay_agent.log.logs import decision, id_of, write
 
 
 async def live():

@@ -9,9 +9,9 @@ from overlay_agent.base.decisions.path import PathOutcome, PathTransport
 from overlay_agent.base.decisions.route import RouteOutcome
 from overlay_agent.base.decisions.traversal import TraversalOutcome
 from overlay_agent.base.errors import OverlayError
-from overlay_agent.system.decision_log.query import LoggedNode, Row
-from overlay_agent.system.decision_log.why import network, path_causes, traversal
-from overlay_agent.system.decision_log.why.history import Explanation, History, family_of
+from overlay_agent.log.query import LoggedNode, Row
+from overlay_agent.log.why import network, path_causes, traversal
+from overlay_agent.log.why.history import Explanation, History, family_of
 from planner.address import Family
 from planner.traversal.plan import Obstacle
 from planner.ways import MoveCause

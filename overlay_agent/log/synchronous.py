@@ -6,8 +6,8 @@ from typing import Self
 
 from overlay_agent.base.decisions import Decision
 from overlay_agent.base.errors import OverlayError
-from overlay_agent.system.decision_log.files import with_companions
-from overlay_agent.system.decision_log.store import Store
+from overlay_agent.log.files import with_companions
+from overlay_agent.log.store import Store
 
 _BATCH_ROWS = 5_000
 

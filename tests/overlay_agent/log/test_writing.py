@@ -12,10 +12,11 @@ import pytest
 import trio
 
 from overlay_agent.base.errors import InputError, OverlayError
-from overlay_agent.system.decision_log import SMALLEST_MAX_BYTES, SynchronousLog, open_decision_log
-from overlay_agent.system.decision_log.background import MAX_WAITING, RETRY_S
-from overlay_agent.system.decision_log.files import MAX_SET_ASIDE
-from tests.overlay_agent.system.decision_log.logs import decision, read, write
+from overlay_agent.log.files import MAX_SET_ASIDE
+from overlay_agent.log.store import SMALLEST_MAX_BYTES
+from overlay_agent.log.synchronous import SynchronousLog
+from overlay_agent.system.log_writer import MAX_WAITING, RETRY_S, open_decision_log
+from tests.overlay_agent.log.logs import decision, read, write
 
 ROOT = Path(__file__).parents[4]
 
@@ -210,8 +211,8 @@ async def test_a_deleted_log_is_begun_again(path):
 
 WRITER = """
 import pathlib, sys, trio
-from overlay_agent.system.decision_log import open_decision_log
-from tests.overlay_agent.system.decision_log.logs import decision
+from overlay_agent.system.log_writer import open_decision_log
+from tests.overlay_agent.log.logs import decision
 
 async def main():
     async with open_decision_log(pathlib.Path(sys.argv[1])) as log:

@@ -4,11 +4,11 @@ from contextlib import closing
 import pytest
 
 from overlay_agent.base.errors import OverlayError
-from overlay_agent.system.decision_log import sql
-from overlay_agent.system.decision_log.query import Query
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.store import Store
-from tests.overlay_agent.system.decision_log.logs import decision
+from overlay_agent.log import sql
+from overlay_agent.log.query import Query
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.store import Store
+from tests.overlay_agent.log.logs import decision
 
 ROWS = [decision("role", "client", "x" * 2000)] * 100
 

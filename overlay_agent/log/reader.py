@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from overlay_agent.base.errors import InputError
-from overlay_agent.system.decision_log.log_file import LogFile
-from overlay_agent.system.decision_log.query import LoggedNode, Query, Row
-from overlay_agent.system.decision_log.schema import FILE_NAME
-from overlay_agent.system.decision_log.times import Timeframe
-from overlay_agent.system.paths import file_identity
+from overlay_agent.base.files import file_identity
+from overlay_agent.log.log_file import LogFile
+from overlay_agent.log.query import LoggedNode, Query, Row
+from overlay_agent.log.schema import FILE_NAME
+from overlay_agent.log.times import Timeframe
 
 # Each takes up to three file descriptors, of which a process often has 1,024.
 MAX_FILES = 256

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from attrs import evolve, frozen
 
 from overlay_agent.base.decisions import Kind
-from overlay_agent.system.decision_log.query import Row
+from overlay_agent.log.query import Row
 from planner.role import Role
 
 STOPPED = "stopped"

@@ -3,18 +3,18 @@
 from overlay_agent.base.decisions import Kind
 from overlay_agent.base.decisions.role import EvidenceOutcome
 from overlay_agent.base.errors import OverlayError
-from overlay_agent.system.decision_log.query import Row
-from overlay_agent.system.decision_log.timeline import STOPPED, role_name, role_periods
-from overlay_agent.system.decision_log.why import network
-from overlay_agent.system.decision_log.why.history import Explanation, History
-from overlay_agent.system.decision_log.why.role_evidence import (
+from overlay_agent.log.query import Row
+from overlay_agent.log.timeline import STOPPED, role_name, role_periods
+from overlay_agent.log.why import network
+from overlay_agent.log.why.history import Explanation, History
+from overlay_agent.log.why.role_evidence import (
     HistoryUntil,
     Rebuilt,
     latest_of_run,
     moment_of,
     rebuild,
 )
-from overlay_agent.system.decision_log.why.role_trouble import join_trouble
+from overlay_agent.log.why.role_trouble import join_trouble
 from peers.durations import format_duration
 from planner.causes import Diagnosis
 from planner.profile import NatType

@@ -4,10 +4,10 @@ from attrs import frozen
 
 from overlay_agent.base.decisions import Kind
 from overlay_agent.base.decisions.role import EvidenceOutcome
-from overlay_agent.system.decision_log.query import LoggedNode, Query, Row
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.store import ROWS_FOR_WHY
-from overlay_agent.system.decision_log.why.history import History
+from overlay_agent.log.query import LoggedNode, Query, Row
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.store import ROWS_FOR_WHY
+from overlay_agent.log.why.history import History
 from planner.role import RoleEvidence, logged
 
 # Enough to reach back to a whole value, past some rows about a policy's faults.

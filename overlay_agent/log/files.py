@@ -4,7 +4,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from overlay_agent.system.decision_log import schema
+from overlay_agent.log import schema
 
 # A disk that keeps damaging files must not be filled with them.
 MAX_SET_ASIDE = 5

@@ -6,10 +6,10 @@ from attrs import frozen
 
 from overlay_agent.base.decisions import Kind
 from overlay_agent.base.errors import OverlayError
-from overlay_agent.system.decision_log.query import Row
-from overlay_agent.system.decision_log.why.history import Explanation, History
-from overlay_agent.system.decision_log.why.role import role_rows
-from overlay_agent.system.decision_log.why.role_evidence import rebuild
+from overlay_agent.log.query import Row
+from overlay_agent.log.why.history import Explanation, History
+from overlay_agent.log.why.role import role_rows
+from overlay_agent.log.why.role_evidence import rebuild
 from planner.role import PolicyFunction, Role, RoleEvidence, logged
 from planner.role.policy import RoleRuling, rule
 from planner.role.replay import evidence_gaps

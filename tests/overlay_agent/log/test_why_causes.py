@@ -8,13 +8,13 @@ import trio
 from overlay_agent.base.errors import OverlayError
 from overlay_agent.base.inbox_limits import InboxLimits
 from overlay_agent.base.memory_storage import MemoryStorage
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.why.history import History
-from overlay_agent.system.decision_log.why.path import explain_path
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.why.history import History
+from overlay_agent.log.why.path import explain_path
 from sims.network import run_virtual
 from sims.overlay import open_overlay
 from tests.overlay_agent.link.pairs import pair
-from tests.overlay_agent.system.decision_log.logs import write
+from tests.overlay_agent.log.logs import write
 
 
 async def nothing(overlay, alice, bob):

@@ -6,10 +6,10 @@ from functools import cached_property
 from attrs import frozen
 
 from overlay_agent.base.decisions import Kind
-from overlay_agent.system.decision_log.query import LoggedNode, Query, Row
-from overlay_agent.system.decision_log.reader import LogReader
-from overlay_agent.system.decision_log.store import ROWS_FOR_WHY
-from overlay_agent.system.decision_log.timeline import STARTED, STOPPED
+from overlay_agent.log.query import LoggedNode, Query, Row
+from overlay_agent.log.reader import LogReader
+from overlay_agent.log.store import ROWS_FOR_WHY
+from overlay_agent.log.timeline import STARTED, STOPPED
 from planner.address import Family
 from planner.causes import Diagnosis
 

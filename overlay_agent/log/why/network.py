@@ -6,8 +6,8 @@ from typing import Any
 from overlay_agent.base.decisions.nat import PortMappingOutcome
 from overlay_agent.base.decisions.role import MappingTrialOutcome
 from overlay_agent.base.errors import InputError
+from overlay_agent.log.why.history import History
 from overlay_agent.nat.discovery.meaning import status_lines
-from overlay_agent.system.decision_log.why.history import History
 from peers.scope import Scope, scope_of
 from planner.address import Family
 from planner.profile import Allocation, Dependence, NatProfile, NatType

@@ -10,9 +10,9 @@ from typing import Any
 from attrs import astuple
 
 from overlay_agent.base.errors import InputError, OverlayError
-from overlay_agent.system.decision_log import files, schema
-from overlay_agent.system.decision_log.query import COLUMNS, Query
-from overlay_agent.system.decision_log.reader import LogReader
+from overlay_agent.log import files, schema
+from overlay_agent.log.query import COLUMNS, Query
+from overlay_agent.log.reader import LogReader
 
 # A read-only connection could still write other files, with ATTACH or VACUUM INTO.
 _ALLOWED = (sqlite3.SQLITE_SELECT, sqlite3.SQLITE_READ, sqlite3.SQLITE_FUNCTION, sqlite3.SQLITE_RECURSIVE)

@@ -8,9 +8,9 @@ from overlay_agent.base.decisions import Kind
 from overlay_agent.base.decisions.home import HomeOutcome
 from overlay_agent.base.decisions.host import HostOutcome
 from overlay_agent.base.decisions.route import RouteOutcome
-from overlay_agent.system.decision_log.query import Row
-from overlay_agent.system.decision_log.why.history import History
-from overlay_agent.system.decision_log.why.role_evidence import Rebuilt, latest_of_run, moment_of
+from overlay_agent.log.query import Row
+from overlay_agent.log.why.history import History
+from overlay_agent.log.why.role_evidence import Rebuilt, latest_of_run, moment_of
 from planner.causes import Cause, Certainty, Diagnosis
 from planner.role import Role, RoleCause
 
