@@ -177,6 +177,15 @@ class SimulatedPeer:
         """SIGKILL: no goodbyes, but the kernel closes its sockets."""
         await self.leave(cleanly=False)
 
+    def stall(self, seconds: float) -> None:
+        """SIGSTOP now, and SIGCONT after that time. It holds the node's tasks, and those of `start_soon`."""
+        if self.running:
+            self._process.stall(seconds)
+
+    @property
+    def stalled(self) -> bool:
+        return self.running and self._process.overdue is not None
+
     def begin_to_stop(self) -> None:
         if self._nursery is not None and self.running:
             self._end_run()
@@ -206,6 +215,7 @@ class SimulatedPeer:
     async def _run(self, task_status: trio.TaskStatus[None]) -> None:
         self._overlay.internet.draw_for(f"{self.label} run {len(self._runs)}")
         self._process = self.machine.start()
+        self._process.main_task = trio.lowlevel.current_task()
         self._ended = trio.Event()
         try:
             self._node = NodeCore(

@@ -79,6 +79,16 @@ class Internet(DatagramNetwork, Segment):
         site = site_of(member)
         site.link = evolve(site.link, **changes)
 
+    def add_delay(self, member: Station | NatDevice, seconds: float) -> Callable[[], None]:
+        """Makes this site's line that much slower each way, for UDP and TCP. Returns what undoes that."""
+
+        def add(change: float) -> None:
+            # Rounding lets delays that overlap add up to exactly nothing when all have ended.
+            self.set_line(member, added_s=round(site_of(member).link.added_s + change, 9))
+
+        add(seconds)
+        return lambda: add(-seconds)
+
     def line(self, member: Station | NatDevice) -> LineQueues:
         """The queues of the link between this site and the core. Only a direction with a rate counts."""
         return self.lines.queues(site_of(member))

@@ -30,6 +30,8 @@ class Link:
     """The way from a machine or a router up to the next router, or to the core."""
 
     latency_s: float = 0.01
+    # A spike or a shift of delay, on top of the latency and in each direction.
+    added_s: float = 0.0
     loss: float = 0.0
     # In Mbit/s, IP headers included. None is unlimited.
     uplink: float | None = None
@@ -50,7 +52,7 @@ class Link:
 
     @plain.default
     def _only_delays(self) -> bool:
-        return not (self.loss or self.uplink or self.downlink or self.reordering)
+        return not (self.loss or self.uplink or self.downlink or self.reordering or self.added_s)
 
 
 @frozen(kw_only=True)
@@ -146,4 +148,5 @@ class Lines:
             return wait
         if link.loss and self.random() < link.loss:
             return Loss.RANDOM
+        wait += link.added_s
         return wait + link.reorder_s if link.reordering and self.random() < link.reordering else wait

@@ -17,6 +17,7 @@ from overlay_agent.base.sockets import DatagramHandler, TcpConnection
 from planner.address import Address
 from sims.network import tcp
 from sims.network.station import Closeable, Station
+from sims.network.trio_internals import HeldTasks
 from sims.network.udp import VirtualSocket
 
 DNS_DELAY_S = 0.02
@@ -46,9 +47,41 @@ class Process:
         self.now = self.scheduler.now
         self.rng = Random(machine.internet.rng.getrandbits(64))
         self.host = Host(self, self, self.rng)
+        # The task from which all its tasks descend, if whoever started it has said so.
+        self.main_task: trio.lowlevel.Task | None = None
+        # Not None while it is stalled: the timers that came due and the datagrams that came, in order.
+        self.overdue: list[Callable[[], object]] | None = None
+        self._held_tasks: HeldTasks | None = None
+        self._stalled_until = 0.0
+
+    def stall(self, seconds: float) -> None:
+        """Stops it as SIGSTOP does, and returns at once. Afterwards all that has waited runs late.
+
+        Unlike in a sleep, its clocks run on, and its kernel still takes datagrams and carries on TCP.
+        """
+        if self.closed:
+            return
+        if self.overdue is None:
+            self.overdue = []
+            self._held_tasks = HeldTasks(self.main_task) if self.main_task else None
+        self._stalled_until = max(self._stalled_until, until := self.now() + seconds)
+        self.scheduler.at(until, self._end_stall, until)
+
+    def _end_stall(self, until: float) -> None:
+        if until == self._stalled_until:
+            for action in self._resume():
+                action()
+
+    def _resume(self) -> list[Callable[[], object]]:
+        if self._held_tasks:
+            self._held_tasks.release()
+        overdue, self.overdue, self._held_tasks = self.overdue, None, None
+        return overdue or []
 
     def close(self) -> None:
         self.closed = True
+        # Its tasks must run in order to end.
+        self._resume()
         self.machine.watchers.pop(self, None)
         for resource in list(self.open):
             resource.close()
@@ -130,7 +163,7 @@ class VirtualTimer:
         callback, process = self._callback, self._process
         if callback is None or process.closed:
             return
-        held = process.machine.held_timers
+        held = process.machine.held_timers if process.overdue is None else process.overdue
         if held is None:
             self._callback = None
             callback()

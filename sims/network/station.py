@@ -45,7 +45,7 @@ class Station:
         self.sockets: dict[Address, Receiver] = {}
         self.listeners: dict[Address, Closeable] = {}
         # Not None while the machine sleeps: the timers that came due.
-        self.held_timers: list[Callable[[], None]] | None = None
+        self.held_timers: list[Callable[[], object]] | None = None
 
     @property
     def ip(self) -> str:
@@ -163,6 +163,7 @@ class SocketOwner(Protocol):
     scheduler: Scheduler
     rng: Random
     now: Callable[[], float]
+    overdue: list[Callable[[], object]] | None
 
     @property
     def machine(self) -> Station: ...

@@ -56,7 +56,8 @@ class TcpRoute:
         (ups, downs), lines, now = self._links(forward), self._internet.lines, self._internet.scheduler.now()
         queues = [lines.queues(each).up for each in ups if each.link.uplink]
         queues += [lines.queues(each).down for each in downs if each.link.downlink]
-        return self.latency_s + sum(queue.wait_s(now) for queue in queues)
+        added_s = sum(each.link.added_s for each in (*ups, *downs))
+        return self.latency_s + added_s + sum(queue.wait_s(now) for queue in queues)
 
     def loses_handshake(self) -> bool:
         losses = [self._core_loss, *(each.link.loss for each in (*self._climbed, *self._descended))]

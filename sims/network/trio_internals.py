@@ -1,4 +1,4 @@
-"""Every use of Trio's private names: repeatable scheduling, and moving a MockClock cheaply."""
+"""Every use of Trio's private names: repeatable scheduling, holding tasks back, and a cheap MockClock."""
 
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
@@ -33,6 +33,29 @@ def run_virtual(main: Callable[..., Awaitable[T]], *args: object, seed: int = 0)
     """`trio.run`, repeatably and under a virtual clock."""
     with repeatable(seed):
         return trio.run(main, *args, clock=trio.testing.MockClock(autojump_threshold=0))
+
+
+class HeldTasks(trio.abc.Instrument):
+    """Keeps a task and all that it started from running, until `release`. Their deadlines still pass."""
+
+    def __init__(self, root: trio.lowlevel.Task) -> None:
+        self._root = root
+        self._runnable = _run.GLOBAL_RUN_CONTEXT.runner.runq
+        self._held: list[trio.lowlevel.Task] = []
+        trio.lowlevel.add_instrument(self)
+
+    def task_scheduled(self, task: trio.lowlevel.Task) -> None:
+        ancestor = task
+        while ancestor is not self._root:
+            if ancestor.parent_nursery is None:
+                return
+            ancestor = ancestor.parent_nursery.parent_task
+        self._runnable.remove(task)
+        self._held.append(task)
+
+    def release(self) -> None:
+        trio.lowlevel.remove_instrument(self)
+        self._runnable.extend(self._held)
 
 
 class FastForward:

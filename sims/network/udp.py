@@ -1,6 +1,7 @@
 """A UDP socket on a virtual machine."""
 
 from collections.abc import Callable
+from functools import partial
 
 from overlay_agent.base.sockets import MAX_ASKERS, BatchHandler, DatagramHandler, Sent
 from peers.bounded import put_newest, release_spare_room
@@ -10,6 +11,8 @@ from sims.network.station import LOOPBACK, SocketOwner, is_loopback
 
 DEFAULT_TTL = 64
 MAX_DATAGRAM_BYTES = 65507
+# What the kernel keeps for a stalled process. Linux's default limit holds about this many full datagrams.
+MAX_UNREAD = 184
 # An enum's members are slow to look up.
 _OK = Sent.OK
 
@@ -37,6 +40,7 @@ class VirtualSocket:
         # Never called: each datagram has an instant of its own.
         self.on_batch: BatchHandler | None = None
         self._closed = False
+        self._unread = 0
         self._routed = not is_loopback(self.source.ip)
         machine.sockets.update(dict.fromkeys(self._addresses, self))
 
@@ -71,11 +75,20 @@ class VirtualSocket:
         return _OK if results.count(_OK) == len(results) else Sent.LOST
 
     def deliver(self, data: bytes, source: Address, to: Address) -> None:
+        if (overdue := self._process.overdue) is not None:
+            if self._unread < MAX_UNREAD:
+                self._unread += 1
+                overdue.append(partial(self._read_late, data, source, to))
+            return
         if to != self._usual_source:
             put_newest(self._sources, source, to, MAX_ASKERS)
         elif self._sources:
             self._sources.pop(source, None)
         self.on_datagram(data, source)
+
+    def _read_late(self, data: bytes, source: Address, to: Address) -> None:
+        self._unread -= 1
+        self.deliver(data, source, to)
 
     def forget_sources(self) -> None:
         self._sources.clear()
@@ -95,11 +108,15 @@ class VirtualSocket:
             self._sources = {to: own for to, own in self._sources.items() if own in self._addresses}
 
     def unreachable(self, to: Address) -> None:
-        if self.on_unreachable is not None:
+        if (overdue := self._process.overdue) is not None:
+            overdue.append(partial(self.unreachable, to))
+        elif self.on_unreachable is not None:
             self.on_unreachable(to)
 
     def too_big(self, to: Address, mtu: int) -> None:
-        if self.on_too_big is not None and not self._closed:
+        if (overdue := self._process.overdue) is not None:
+            overdue.append(partial(self.too_big, to, mtu))
+        elif self.on_too_big is not None and not self._closed:
             self.on_too_big(to, mtu)
 
     def close(self) -> None:

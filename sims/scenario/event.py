@@ -33,6 +33,8 @@ class EventAction(StrEnum):
     RENUMBER = "renumber"
     DROP_STRANGERS = "drop-strangers"
     SLEEP = "sleep"
+    STALL = "stall"
+    ADD_DELAY = "add-delay"
     JUMP_CLOCK = "jump-clock"
     CHANGE_LINE = "change-line"
     LIMIT_UDP = "limit-udp"
@@ -72,6 +74,8 @@ _NEEDS = {
     EventAction.CHANGE_NAT: ("to",),
     EventAction.DROP_STRANGERS: ("drops",),
     EventAction.SLEEP: ("lasts",),
+    EventAction.STALL: ("lasts",),
+    EventAction.ADD_DELAY: ("latency",),
     EventAction.JUMP_CLOCK: ("by",),
     EventAction.CHANGE_LINE: ("uplink", "downlink", "queue", "latency", "loss"),
     EventAction.LIMIT_UDP: ("rate", "size"),
@@ -82,6 +86,7 @@ _MAY_HAVE = {
     EventAction.PARTITION: ("lasts",),
     EventAction.DROP_STRANGERS: ("lasts",),
     EventAction.CHANGE_LINE: ("lasts",),
+    EventAction.ADD_DELAY: ("lasts",),
     EventAction.UNPLUG: ("lasts",),
     EventAction.LIMIT_UDP: ("lasts", "towards"),
     EventAction.RESTORE: ("lasts",),

@@ -114,7 +114,7 @@ class CallDriver:
                 own.send = None
 
     def _speak(self, leg: CallLeg, number: int) -> None:
-        if leg.send and leg.sender.running and leg.sender.machine.online:
+        if leg.send and leg.sender.running and leg.sender.machine.online and not leg.sender.stalled:
             if number in (0, self._datagrams - 1):
                 self._pairs.talk(leg.sender, leg.receiver)
                 leg.relayed = not leg.sender.is_direct_to(leg.receiver)

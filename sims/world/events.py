@@ -31,6 +31,8 @@ _TITLES = {
     EventAction.RENUMBER: "got new addresses",
     EventAction.DROP_STRANGERS: "began to drop strangers",
     EventAction.SLEEP: "fell asleep",
+    EventAction.STALL: "stalled",
+    EventAction.ADD_DELAY: "got a longer delay",
     EventAction.JUMP_CLOCK: "had their clocks set",
     EventAction.CHANGE_LINE: "got another line",
     EventAction.UNPLUG: "unplugged",
@@ -164,6 +166,10 @@ class EventDriver:
                 return [self._set(router, router.model, router.adjust, "drops_strangers", event.drops)]
             case EventAction.SLEEP:
                 nursery.start_soon(self._sleep, machine, event.lasts or 0)
+            case EventAction.STALL:
+                member.stall(event.lasts or 0)
+            case EventAction.ADD_DELAY:
+                return [internet.add_delay(machine, event.latency or 0)]
             case EventAction.JUMP_CLOCK:
                 machine.jump_wall(event.by or 0)
             case EventAction.CHANGE_LINE:

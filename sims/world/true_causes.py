@@ -65,7 +65,7 @@ class TrueCauses:
 
 
 def is_up(member: SimulatedPeer) -> bool:
-    return member.running and member.machine.online and bool(member.machine.ips)
+    return member.running and member.machine.online and bool(member.machine.ips) and not member.stalled
 
 
 def _is_full(supernode: SimulatedPeer) -> bool:
@@ -74,7 +74,9 @@ def _is_full(supernode: SimulatedPeer) -> bool:
 
 def is_slow(one: SimulatedPeer, other: SimulatedPeer) -> bool:
     lines = [site_of(each.machine).link for each in (one, other)]
-    return 2 * sum(line.latency_s for line in lines) >= SLOW_ROUND_TRIP_S or any(map(_is_poor, lines))
+    return 2 * sum(line.latency_s + line.added_s for line in lines) >= SLOW_ROUND_TRIP_S or any(
+        map(_is_poor, lines)
+    )
 
 
 def _is_poor(line: Link) -> bool:

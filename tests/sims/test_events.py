@@ -38,12 +38,24 @@ def lives(result, node):
             [{"do": "sleep", "lasts": 5}, {"do": "sleep", "lasts": 5}, {"do": "kill", "at": 22}],
             [("stopped", 27)],
         ),
+        ([{"do": "stall", "lasts": 9}, {"do": "restart", "at": 17}], [("stopped", 17), ("started", 17)]),
+        ([{"do": "stall", "lasts": 9}, {"do": "stop", "at": 17}], [("stopped", 24)]),
     ],
 )
 def test_events_for_one_peer_happen_in_order(events, life):
     events = [{"at": 15, "who": "peer-1"} | event for event in events]
     result = sims.simulate(hub_and(2, events=events, duration=30, invariants=True))
     assert lives(result, "peer-1") == [("started", 1), *life] and result.summary["broken"] == []
+
+
+@pytest.mark.parametrize(
+    ("event", "least_ms"),
+    [({"do": "stall", "lasts": 14}, 2000), ({"do": "add-delay", "latency": "300ms"}, 300)],
+)
+def test_a_stall_or_a_delay_makes_messages_late_and_loses_none(event, least_ms):
+    events = [{"at": 9, "who": "members", "share": 1} | event]
+    usual, late = (sims.simulate(hub_and(2, events=each)).summary["messages"] for each in ([], events))
+    assert late["delivered_share"] == 1 and late["median_ms"] > least_ms > usual["median_ms"]
 
 
 def test_a_killed_supernode_ends_there_and_the_views_say_whom_each_event_hit(tmp_path):

@@ -12,6 +12,7 @@ from overlay_agent.base.sockets import Sent
 from planner.address import Address
 from planner.profile import NAT_TYPES, Allocation, Dependence
 from sims.network import CARRIER_LAN, EPOCH, Conditions, Link, nat_model, open_internet, run_virtual
+from sims.network.udp import MAX_UNREAD
 
 
 class Port:
@@ -252,6 +253,59 @@ async def test_sleep_holds_timers_and_closing_ends_them(autojump_clock):
             await trio.sleep(1)
         await trio.sleep(100)
         assert fired == [EPOCH + 60] and not machine.sockets
+
+
+async def test_a_stall_holds_timers_datagrams_and_tasks_and_then_all_runs_late(autojump_clock):
+    async with open_internet() as internet, trio.open_nursery() as nursery:
+        process, sender, ran = internet.machine().start(), Port(internet.machine()), []
+
+        def note(what):
+            ran.append((what, round(process.now(), 1)))
+
+        async def sleeper():
+            await trio.sleep(1)
+            note("task")
+
+        async def main():
+            process.main_task = trio.lowlevel.current_task()
+            async with trio.open_nursery() as own:
+                own.start_soon(sleeper)
+
+        nursery.start_soon(main)
+        socket = process.open_udp(Address("0.0.0.0", 1), lambda *_: note("datagram"))
+        process.call_later(1, lambda: note("timer"))
+        await trio.sleep(0.5)
+        process.stall(2.5)
+        process.stall(1)
+        for _ in range(1000):
+            sender.socket.send(b"x", socket.source)
+        await trio.sleep(4)
+        assert ran == [("datagram", 3)] * MAX_UNREAD + [("timer", 3), ("task", 3)]
+        assert process.wall() - process.now() == EPOCH
+
+
+async def test_added_delays_sum_and_end_for_udp_and_tcp(autojump_clock):
+    async with open_internet() as internet:
+        server, client = internet.machine(), internet.machine("full-cone")
+        echo = server.start().open_udp(Address("0.0.0.0", 7), lambda data, source: echo.send(data, source))
+        server.start().listen_tcp(Address("0.0.0.0", 7))
+        process, back = client.start(), trio.lowlevel.ParkingLot()
+        socket = process.open_udp(Address("0.0.0.0", 0), lambda *_: back.unpark())
+
+        async def round_trips():
+            began = trio.current_time()
+            socket.send(b"x", echo.source)
+            await back.park()
+            between = trio.current_time()
+            await process.connect_tcp(echo.source)
+            return between - began, trio.current_time() - between
+
+        usual = await round_trips()
+        undos = [internet.add_delay(client, 0.075), internet.add_delay(client, 0.025)]
+        for added in (0.2, 0.05, 0):
+            assert await round_trips() == pytest.approx([each + added for each in usual], abs=0.003)
+            if undos:
+                undos.pop(0)()
 
 
 async def test_names(autojump_clock):
