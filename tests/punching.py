@@ -11,6 +11,7 @@ from planner.role import RoleSetting
 from sims.hubs import HubPlace, add_hub
 from sims.network import run_virtual
 from sims.overlay import open_overlay
+from tests.inside import inside
 
 # Discovery waits this long for what a filter never lets in.
 SETTLE_S = 12
@@ -75,7 +76,7 @@ def methods(member, peer):
 
 
 async def report(member, peer):
-    return await member.node.traversal.report(member.node.link.peers.get(peer.id))
+    return await inside(member).punch_report(inside(member).peer(peer))
 
 
 def packets_to(overlay, ip, source=None):

@@ -24,6 +24,7 @@ from planner.role import RoleSetting
 from sims.network import PortMappingGateway
 from sims.overlay import open_overlay
 from tests.fuzz import wire_examples
+from tests.inside import inside
 
 pytestmark = pytest.mark.provokes_bugs
 by_udp_and_tcp = pytest.mark.parametrize("transport", ["udp", "tcp"])
@@ -53,7 +54,7 @@ class Three:
 
     @property
     def hub_as_alice_sees_it(self):
-        return self.alice.link.peers.get(self.hub.id)
+        return inside(self.alice).peer(self.hub)
 
     async def assert_shows_bugs(self, count):
         problems = (await trio.to_thread.run_sync(client.ask, self.state, "status"))["problems"]
@@ -81,8 +82,8 @@ class Three:
     async def assert_still_routes(self):
         relayed = self.hub.counts["relayed_bytes"]
         with trio.fail_after(PATIENCE_S):
-            await self.alice.messaging.send(self.bob.id, b"still there?")
-            assert (await self.bob.messaging.receive()).data == b"still there?"
+            await inside(self.alice).send_message(self.bob.id, b"still there?")
+            assert (await inside(self.bob).receive_message()).data == b"still there?"
         assert self.hub.counts["relayed_bytes"] > relayed
 
 
@@ -96,7 +97,7 @@ async def open_three(state, transport):
         upkeep = Upkeep(metrics=Address("127.0.0.1", 0))
         hub = await stack.enter_async_context(running_node(on(1), state, upkeep=upkeep))
         if transport == "tcp":
-            for socket in hub.link.sockets.main.values():
+            for socket in inside(hub).main_sockets:
                 socket.on_datagram = socket.on_batch = lambda *_: None
         clients = []
         for number in (2, 3):
@@ -111,31 +112,22 @@ async def open_three(state, transport):
 @by_udp_and_tcp
 async def test_a_bug_in_the_handler_of_any_packet_or_frame(tmp_path, transport):
     async with open_three(tmp_path, transport) as three:
-        links, peer = three.hub.link.links, three.hub_as_alice_sees_it
-        frames = {kind: (table, kind) for table in (links._handlers, links._batch_handlers) for kind in table}
-        frames |= {kind: (each, "_deliver") for kind, each in links._resequencers.items()}
-        frames |= {
-            Frame.MEASURE: (links, "_on_measure"),
-            Frame.PROBE: (three.hub.link.paths, "on_probe"),
-            Frame.PROBE_REPLY: (three.hub.link.paths, "on_reply"),
-            Frame.CLOSE: (three.hub.link.peers, "drop"),
-            Frame.FRAGMENT: (links._reassembly, "add"),
-        }
+        frames, peer = inside(three.hub).frame_handlers(), three.hub_as_alice_sees_it
         assert set(frames) == set(Frame)
         for kind, place in frames.items():
-            await three.trip(*place, partial(three.alice.link.links.send, peer, kind, bytes(100)))
+            await three.trip(*place, partial(inside(three.alice).send_frame, peer, kind, bytes(100)))
         initiation = partial(peer.path.carrier.send, bytes([INITIATION]) + bytes(200), peer.path.remote)
-        await three.trip(three.hub.link.handshakes, "on_initiation", initiation)
+        await three.trip(*inside(three.hub).handshake_handler(), initiation)
         await three.assert_shows_bugs(len(frames) + 1)
 
 
 @by_udp_and_tcp
 async def test_a_bug_in_the_handler_of_any_request(tmp_path, transport):
     async with open_three(tmp_path, transport) as three:
-        handlers, answers = three.hub.link.requests._handlers, []
+        handlers, answers = inside(three.hub).request_handlers, []
         for kind in list(handlers):
             request = codec.decode(wire_examples.valid_message(codec._tags[kind], Random(1)))
-            call = three.alice.link.requests.call
+            call = inside(three.alice).ask_then
             await three.trip(
                 handlers, kind, partial(call, three.hub_as_alice_sees_it, request, Ok, answers.append)
             )
@@ -149,11 +141,11 @@ async def test_a_bug_in_the_handler_of_any_request(tmp_path, transport):
 async def test_a_bug_in_a_job_for_one_peer_leaves_nothing_stuck(tmp_path, transport, monkeypatch):
     async with open_three(tmp_path, transport) as three:
         with monkeypatch.context() as patch:
-            patch.setattr(three.hub.messaging.inbox, "put", bug)
+            patch.setattr(*inside(three.hub).inbox_writer(), bug)
             with pytest.raises(RefusedError):
-                await three.alice.messaging.send(three.hub.id, b"one")
-        await three.alice.messaging.send(three.hub.id, b"two")
-        assert (await three.hub.messaging.receive()).data == b"two"
+                await inside(three.alice).send_message(three.hub.id, b"one")
+        await inside(three.alice).send_message(three.hub.id, b"two")
+        assert (await inside(three.hub).receive_message()).data == b"two"
         await three.assert_still_routes()
         await three.assert_shows_bugs(1)
 
@@ -162,11 +154,10 @@ async def test_a_bug_in_a_timer_or_a_listener_skips_no_other(tmp_path):
     async with open_three(tmp_path, "udp") as three:
         later, path = trio.Event(), three.hub_as_alice_sees_it.path
         three.hub.host.clock.call_later(0, bug)
-        three.hub.link.links.stun.connect(bug)
-        three.hub.link.links.stun.connect(lambda *_: later.set())
-        path.carrier.send(bytes(20), path.remote)
-        await later.wait()
-        three.hub.link.links.stun.disconnect(bug)
+        hub = inside(three.hub)
+        with hub.hearing_stun(bug), hub.hearing_stun(lambda *_: later.set()):
+            path.carrier.send(bytes(20), path.remote)
+            await later.wait()
         await three.assert_still_routes()
         await three.assert_shows_bugs(2)
 
@@ -181,8 +172,8 @@ def tasks_below(task):
 def running_loop(task):
     """The name of the service's loop that the task is inside, if any."""
     codes = [frame.f_code for frame, _ in task.iter_await_frames()]
-    inside = codes[codes.index(keep_running.__code__) + 1 :] if keep_running.__code__ in codes else []
-    return inside[0].co_qualname if inside and inside[0] is not trio.sleep.__code__ else None
+    within = codes[codes.index(keep_running.__code__) + 1 :] if keep_running.__code__ in codes else []
+    return within[0].co_qualname if within and within[0] is not trio.sleep.__code__ else None
 
 
 async def break_each_loop():
@@ -234,5 +225,5 @@ async def test_in_a_simulation_a_bug_fails_the_run(autojump_clock):
     with pytest.raises(Bug):
         async with open_overlay() as overlay:
             hub = await overlay.add("hub")
-            hub.node.link.peers.admitted.connect(bug)
+            inside(hub).on_new_peer(bug)
             await overlay.add("alice")

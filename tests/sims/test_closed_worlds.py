@@ -25,6 +25,7 @@ from sims.network import run_virtual
 from sims.scenario.export import to_toml
 from sims.scenario.files import built_in_text, load_scenario
 from sims.world.simulate import open_world, simulate
+from tests.inside import inside
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "scenarios.md").read_text(encoding="utf-8")
 [EXAMPLE] = re.findall(r"```toml\n(closed = true.*?)```", MANUAL, re.DOTALL)
@@ -59,7 +60,7 @@ def run(data, look=lambda world: world.broken()):
 
 
 def standings(world, at=0):
-    ledger = world.overlay.members[at].node.trust.credentials.ledger
+    ledger = inside(world.overlay.members[at]).ledger
     return {each.name: each for each in ledger.members(0)}
 
 

@@ -21,9 +21,9 @@ from overlay_agent import (
 )
 from overlay_agent.daemon.control import client
 from overlay_agent.overlay.settings import OverlaySettings
-from peers.packets import Frame
 from sims.overlay import open_overlay
 from sims.testbed import open_network
+from tests.inside import inside
 from tests.overlay_agent.apps.streams.pipes import noise, read_all, send_and_end, transfer
 
 HERE = "127.0.0.1:0"
@@ -153,23 +153,15 @@ async def test_bulk_at_the_relays_cap_starves_neither_pings_nor_keep_alives(auto
 async def test_a_relay_that_reads_repeats_and_alters_what_it_carries_gains_nothing(autojump_clock):
     secret, carried = b"attack at dawn. " * 40, []
 
-    def turn_hostile(links):
-        send = links.send_many
-
-        def meddle(peer, kind, payloads, prefix=b"", check=True):
-            send(peer, kind, payloads, prefix, check)
-            for payload in payloads if kind is Frame.ROUTED else ():
-                carried.append(payload)
-                at = len(carried) % len(payload)
-                send(
-                    peer, kind, [payload[:at] + bytes([payload[at] ^ 1]) + payload[at + 1 :], payload], prefix
-                )
-
-        links.send_many = meddle
+    def meddle(peer, prefix, payloads, send):
+        for payload in payloads:
+            carried.append(payload)
+            at = len(carried) % len(payload)
+            send([payload[:at] + bytes([payload[at] ^ 1]) + payload[at + 1 :], payload])
 
     async with open_network() as network:
         for supernode in network._overlay.members:
-            turn_hostile(supernode.node.link.links)
+            inside(supernode).on_relaying(meddle)
         alice, bob = await two_nodes(network, RANDOM, RANDOM)
         assert await transfer(*await stream_between(alice, bob), secret * 100) == secret * 100
         await alice.send("bob", secret)

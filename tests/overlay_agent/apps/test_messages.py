@@ -11,11 +11,12 @@ from overlay_agent.base.errors import InputError, PeerNotFoundError, PeerUnreach
 from overlay_agent.base.inbox_limits import InboxLimits
 from overlay_agent.base.memory_storage import MemoryStorage
 from overlay_agent.overlay.settings import OverlaySettings
-from peers.packets import DATA, ENVELOPE, INITIATION, MAX_MESSAGE_BYTES, Frame
+from peers.packets import DATA, ENVELOPE, INITIATION, MAX_MESSAGE_BYTES
 from planner.address import Address
 from planner.role import RoleSetting
 from sims.network import Conditions
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.overlay.losses import drop
 
 
@@ -31,10 +32,10 @@ async def waiting(member):
 async def test_two_nodes_are_an_overlay(autojump_clock):
     async with open_overlay() as overlay:
         founder = await overlay.add("founder")
-        assert founder.node.roles.provisional
+        assert inside(founder).role_is_provisional
         joiner = await overlay.add("joiner", "ps-random")
-        await founder.node.messaging.send("joiner", b"down")
-        await joiner.node.messaging.send("FOUNDER", b"up")
+        await inside(founder).send_message("joiner", b"down")
+        await inside(joiner).send_message("FOUNDER", b"up")
         assert (await waiting(joiner), await waiting(founder)) == ([b"down"], [b"up"])
 
 
@@ -101,14 +102,14 @@ async def test_a_dead_advertised_address_falls_back_to_the_overlay_and_counts(au
         supernodes = await overlay.add_supernodes(5)
         alice = await overlay.add("alice", "ps-random", overlay=OverlaySettings(send_both_ways=both_ways))
         await trio.sleep(100)
-        target = next(each for each in supernodes if alice.node.link.peers.get(each.id) is None)
+        target = next(each for each in supernodes if inside(alice).peer(each) is None)
         ends = {alice.machine.router.ip, target.machine.ip}
         drop(overlay, lambda packet: {packet.source.ip, packet.to.ip} == ends)
         began = overlay.elapsed
         await alice.send(target, b"hello")
         assert (overlay.elapsed - began < 1.0) == both_ways
         await trio.sleep(1.5)
-        tally = target.node.roles.tally()
+        tally = inside(target).vote_tally()
         assert tally.attempts - tally.successes == 1
         assert [row.outcome for row in alice.decisions(Kind.ROUTE, target)] == ["fallback"]
         assert await waiting(target) == [b"hello"]
@@ -117,17 +118,17 @@ async def test_a_dead_advertised_address_falls_back_to_the_overlay_and_counts(au
 async def test_names_prefixes_and_ambiguity(autojump_clock):
     async with open_overlay() as overlay:
         alice, bob = await relayed_pair(overlay)
-        await alice.node.messaging.send(bob.id.hex()[:6].upper(), b"by prefix")
+        await inside(alice).send_message(bob.id.hex()[:6].upper(), b"by prefix")
         other_bob = await overlay.add("Bob", "port-restricted")
         carol = await overlay.add("carol", "port-restricted")
-        await alice.node.messaging.send("bob", b"pinned to the first key")
+        await inside(alice).send_message("bob", b"pinned to the first key")
         assert (len(bob.storage.inbox), len(other_bob.storage.inbox)) == (2, 0)
         with pytest.raises(PeerNotFoundError, match=other_bob.id.hex()):
-            await carol.node.messaging.send("bob", b"which?")
+            await inside(carol).send_message("bob", b"which?")
         with pytest.raises(PeerNotFoundError, match="nobody"):
-            await carol.node.messaging.send("nobody", b"?")
+            await inside(carol).send_message("nobody", b"?")
         with pytest.raises(InputError, match="itself"):
-            await carol.node.messaging.send("carol", b"?")
+            await inside(carol).send_message("carol", b"?")
 
 
 async def test_replayed_altered_and_random_packets_change_nothing(autojump_clock):
@@ -140,7 +141,7 @@ async def test_replayed_altered_and_random_packets_change_nothing(autojump_clock
         await trio.sleep(15)
         assert not any(b"a secret" in packet.data for packet in seen)
 
-        peer, rng = bob.node.link.peers.get(alice.id), Random(1)
+        peer, rng = inside(bob).peer(alice), Random(1)
         before = (peer.session, list(peer.paths))
         stranger = overlay.internet.host().network.open_udp(Address("0.0.0.0", 0), lambda *_: None)
         to_bob = [
@@ -168,7 +169,7 @@ async def test_sessions_are_rekeyed_without_a_break(autojump_clock):
         sessions = []
         for _ in range(12):
             await alice.send(bob, b"tick")
-            sessions.append(alice.node.link.peers.get(bob.id).session)
+            sessions.append(inside(alice).peer(bob).session)
             await trio.sleep(500)
         assert len(set(sessions)) >= 3
         assert [row.outcome for row in alice.decisions(Kind.HOME)] == ["attached"] * 2
@@ -182,16 +183,11 @@ async def test_a_client_relays_through_its_homes_and_not_through_the_supernode_i
         first_hops = []
 
         def watch(client):
-            send = client.node.link.links.send_many
+            def note(peer, prefix, payloads, send):
+                if len(homes := inside(client).record.homes) == 2:
+                    first_hops.append(peer.id in (*homes, ENVELOPE.unpack_from(prefix)[2]))
 
-            def note(peer, kind, payloads, prefix=b"", check=True):
-                if kind is Frame.ROUTED and len(client.node.own.record.homes) == 2:
-                    first_hops.append(
-                        peer.id in (*client.node.own.record.homes, ENVELOPE.unpack_from(prefix)[2])
-                    )
-                send(peer, kind, payloads, prefix, check)
-
-            client.node.link.links.send_many = note
+            inside(client).on_relaying(note)
 
         for sender, receiver in pairwise(clients):
             watch(sender)

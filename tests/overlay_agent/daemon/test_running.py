@@ -9,6 +9,7 @@ from overlay_agent.settings import Settings
 from planner.address import Address
 from planner.role import RoleSetting
 from sims.loopback import TIMEOUT_S
+from tests.inside import inside
 
 HERE = (Address("127.0.0.1", 0),)
 
@@ -60,7 +61,7 @@ async def test_a_cancelled_node_still_says_goodbye():
                 await trio.sleep_forever()
         assert (scope.cancelled_caught, said[-1].outcome) == (True, "stopped")
         with trio.fail_after(5):
-            while founder.link.peers.get(node.id):
+            while inside(founder).peer(node):
                 await trio.sleep(0.01)
 
 

@@ -13,6 +13,7 @@ from overlay_agent.log.why.history import History
 from overlay_agent.log.why.path import explain_path
 from sims.network import run_virtual
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.link.pairs import pair
 from tests.overlay_agent.log.logs import write
 
@@ -36,7 +37,7 @@ async def kill_the_hub(overlay, alice, bob):
 async def slow_the_line(overlay, alice, bob):
     overlay.internet.set_line(alice.machine, latency_s=1.5)
     await trio.sleep(200)
-    await alice.node.messaging.send(bob.id, b"hello", 2)
+    await inside(alice).send_message(bob.id, b"hello", 2)
 
 
 async def fill_the_inbox(overlay, alice, bob):
@@ -49,7 +50,7 @@ async def fill_the_inbox(overlay, alice, bob):
 async def pause_the_peer(overlay, alice, bob):
     heal = overlay.internet.partition([bob.machine])
     with pytest.raises(OverlayError):
-        await alice.node.pinger.ping(bob.id, 3)
+        await inside(alice).ping(bob.id, 3)
     heal()
 
 

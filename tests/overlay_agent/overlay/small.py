@@ -3,6 +3,7 @@
 from overlay_agent.base.decisions import Kind
 from planner.address import Address
 from planner.role import RoleSetting
+from tests.inside import inside
 
 
 async def add_member(overlay, name, place="port-restricted", **settings):
@@ -14,7 +15,7 @@ def on_port(port):
 
 
 def path_between(one, other):
-    peer = one.node.link.peers.get(other.id)
+    peer = inside(one).peer(other)
     return peer and peer.path
 
 
@@ -28,7 +29,7 @@ def problems(member):
 
 async def seconds_to_deliver(overlay, sender, receiver, timeout=30):
     began, waiting = overlay.elapsed, len(receiver.storage.inbox)
-    await sender.node.messaging.send(receiver.name, b"hello", timeout)
+    await inside(sender).send_message(receiver.name, b"hello", timeout)
     assert len(receiver.storage.inbox) == waiting + 1
     return overlay.elapsed - began
 

@@ -5,6 +5,7 @@ import trio
 
 from overlay_agent.base.decisions import Kind
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.overlay.small import add_member, outcomes
 
 
@@ -16,7 +17,7 @@ async def cut_off_a_home(overlay):
     former = [each for each in members if home.id in each.state.homes]
     heal = overlay.internet.partition([home.machine])
     for member in former:
-        member.node.link.paths.check(peer := member.node.link.peers.get(home.id), peer.path)
+        inside(member).check_path_to(home)
     await trio.sleep(14)
     assert former and all(home.id not in each.state.homes for each in former)
     heal()
@@ -28,7 +29,7 @@ async def test_a_supernode_keeps_no_place_for_clients_that_left_while_it_was_cut
     async with open_overlay(seed) as overlay:
         home, members = await cut_off_a_home(overlay)
         await trio.sleep(150)
-        counted = {peer.id for peer in home.node.overlay.clients.present()}
+        counted = {peer.id for peer in inside(home).present_clients()}
         assert counted == {each.id for each in members if home.id in each.state.homes}
 
 
@@ -40,8 +41,8 @@ async def test_a_record_that_changed_during_an_outage_is_sent_again(autojump_clo
             await trio.sleep(60)
             # A home that happened to send to a client during the outage has dropped that path.
             for each in members:
-                if (peer := home.node.link.peers.get(each.id)) and peer.path:
-                    assert peer.record == each.node.own.record
+                if (peer := inside(home).peer(each)) and peer.path:
+                    assert peer.record == inside(each).record
                     compared += 1
     assert compared >= 4
 
@@ -51,8 +52,8 @@ async def test_a_home_that_gave_a_client_up_counts_it_again_after_a_new_handshak
         (home,) = await overlay.add_supernodes(1)
         member = await add_member(overlay, "member")
         await trio.sleep(30)
-        home.node.link.peers.drop(home.node.link.peers.get(member.id))
-        member.node.overlay.connector.rekey_all()
+        inside(home).lose_session_with(member)
+        inside(member).renew_sessions()
         await trio.sleep(5)
         assert outcomes(member, Kind.HOME) == ["attached"]
-        assert [peer.id for peer in home.node.overlay.clients.present()] == [member.id]
+        assert [peer.id for peer in inside(home).present_clients()] == [member.id]

@@ -17,6 +17,7 @@ from sims.hubs import HUB_PORT, add_hub
 from sims.network import Link
 from sims.network.vpn import Vpn
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.overlay.losses import drop
 from tests.overlay_agent.overlay.middleboxes import add_nat64, serve_proxy
 from tests.overlay_agent.overlay.small import (
@@ -87,7 +88,7 @@ async def test_a_vpn_to_the_hub_wins_only_by_measuring_better(autojump_clock, la
         member, outsider = await add_member(overlay, "member", laptop), await add_member(overlay, "outsider")
         await trio.sleep(200)
         assert is_private(path_between(member, hub).remote.ip) is wins
-        assert member.node.overlay.reflexive.mapped(Family.IPV4).ip == laptop.router.ip
+        assert inside(member).public_address(Family.IPV4).ip == laptop.router.ip
         await go_direct(overlay, outsider, member, within=3)
 
 
@@ -116,7 +117,7 @@ async def test_a_public_server_sends_nothing_to_private_addresses(autojump_clock
         await add_member(overlay, "member")
         await overlay.until(lambda: cone.is_supernode, 200)
         await trio.sleep(30)
-        assert cone.node.own.record.private and not strays
+        assert inside(cone).record.private and not strays
 
 
 @pytest.mark.parametrize(
@@ -153,7 +154,7 @@ async def test_a_node_leaves_a_port_whose_replies_are_dropped(autojump_clock, tc
         if not tcp:
             hub.machine.router.tcp_forwards.clear()
         member = await add_member(overlay, "member")
-        dead = Address(member.machine.router.ip, member.node.link.sockets.port)
+        dead = Address(member.machine.router.ip, inside(member).port)
         drop(overlay, lambda packet: packet.to == dead)
         await overlay.until(lambda: "port-moved" in outcomes(member))
         await overlay.until(lambda: member.joined and member.is_direct_to(hub), 5)
@@ -170,7 +171,7 @@ async def test_a_dead_port_that_the_operator_chose_is_named(autojump_clock):
         await overlay.until(lambda: "never the main port, 5000" in problems(member), 15)
         overlay.internet.taps.clear()
         await overlay.until(lambda: member.is_direct_to(hub), 25)
-        assert member.node.link.sockets.port == 5000 and not problems(member)
+        assert inside(member).port == 5000 and not problems(member)
 
 
 @pytest.mark.parametrize("fault", ["udp-blocked", "dead hub"])
@@ -178,11 +179,11 @@ async def test_silence_on_every_port_moves_nothing(autojump_clock, fault):
     async with open_overlay() as overlay:
         hub = await add_hub(overlay)
         member = await add_member(overlay, "member", fault if fault == "udp-blocked" else "port-restricted")
-        port = member.node.link.sockets.port
+        port = inside(member).port
         if fault == "dead hub":
             await hub.kill()
         await trio.sleep(200)
-        assert member.node.link.sockets.port == port and "port-dead" not in outcomes(member)
+        assert inside(member).port == port and "port-dead" not in outcomes(member)
 
 
 @pytest.mark.parametrize("allowed", [True, False])
@@ -269,5 +270,5 @@ async def test_a_hub_learns_its_new_address_from_the_one_member_that_still_hears
         await founder.stop()
         await trio.sleep(100)
         hub.machine.router.renumber()
-        await overlay.until(lambda: hub.node.own.record.udp[0].ip == hub.machine.router.ip, 90)
+        await overlay.until(lambda: inside(hub).record.udp[0].ip == hub.machine.router.ip, 90)
         assert hub.node.ticket().seeds[0].contact.udp[0].ip == hub.machine.router.ip

@@ -9,6 +9,7 @@ from overlay_agent.base.decisions import Kind
 from overlay_agent.overlay.settings import OverlaySettings
 from planner.role import RoleSetting
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.overlay.losses import drop
 
 
@@ -19,7 +20,7 @@ async def clients(overlay, count, nat="ps-random"):
 async def all_reach_each_other(members, timeout=5):
     async with trio.open_nursery() as nursery:
         for sender, receiver in permutations(members, 2):
-            nursery.start_soon(sender.node.messaging.send, receiver.name, b"hello", timeout)
+            nursery.start_soon(inside(sender).send_message, receiver.name, b"hello", timeout)
     return all(len(member.storage.inbox) >= len(members) - 1 for member in members)
 
 
@@ -29,7 +30,7 @@ async def test_a_home_that_restarts_and_has_forgotten_us_is_noticed(autojump_clo
         (client,) = await clients(overlay, 1)
         await home.kill()
         await home.start()
-        assert await overlay.until(lambda: len(home.node.overlay.clients)) < 30
+        assert await overlay.until(lambda: inside(home).client_count) < 30
         assert [row.outcome for row in client.decisions(Kind.HOME)][:2] == ["attached", "lost"]
         await trio.sleep(1)
         assert await all_reach_each_other([home, client])
@@ -69,7 +70,7 @@ async def test_the_whole_overlay_comes_back_from_a_power_cut(autojump_clock):
             await member.start()
         await trio.sleep(30)
         assert await all_reach_each_other(members)
-        assert not any(member.node.roles.provisional for member in members)
+        assert not any(inside(member).role_is_provisional for member in members)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -117,9 +118,9 @@ async def test_two_supernodes_that_were_cut_apart_link_again_within_seconds(auto
         await trio.sleep(300)
         heal = overlay.internet.partition([other.machine])
         await trio.sleep(cut_s)
-        assert not one.node.overlay.supernodes
+        assert not inside(one).linked_supernodes
         heal()
-        await overlay.until(lambda: other.id in one.node.overlay.supernodes, 15)
+        await overlay.until(lambda: other.id in inside(one).linked_supernodes, 15)
 
 
 async def test_the_founder_sheds_the_clients_that_came_before_other_supernodes(autojump_clock):
@@ -128,7 +129,7 @@ async def test_the_founder_sheds_the_clients_that_came_before_other_supernodes(a
         members = await clients(overlay, 30, "port-restricted")
         await overlay.add_supernodes(14)
         await trio.sleep(120)
-        assert len(founder.node.overlay.clients) <= 20
+        assert inside(founder).client_count <= 20
         assert all(len(member.state.homes) == 2 for member in members)
 
 
@@ -139,7 +140,7 @@ async def test_the_operator_can_cap_clients(autojump_clock):
         )
         await overlay.add_supernodes(2, role=RoleSetting.SUPERNODE)
         members = await clients(overlay, 4)
-        assert len(capped.node.overlay.clients) == 0
+        assert inside(capped).client_count == 0
         assert await all_reach_each_other([capped, *members])
 
 

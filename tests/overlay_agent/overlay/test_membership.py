@@ -14,6 +14,7 @@ from peers.ticket import Ticket
 from planner.address import Family
 from planner.role import RoleSetting
 from sims.overlay import open_overlay
+from tests.inside import inside
 
 
 def with_another_secret(ticket, **changes):
@@ -41,7 +42,7 @@ async def test_a_blocked_peer_stays_out_across_restarts_until_unblocked(autojump
             await overlay.add("pest", "port-restricted"),
         )
         await pest.send(alice, b"1")
-        alice.node.membership.set_blocked(pest.id, True)
+        inside(alice).set_blocked(pest.id, True)
         with pytest.raises(RefusedError, match="unblock"):
             await alice.send(pest, b"?")
         for _ in range(2):
@@ -49,7 +50,7 @@ async def test_a_blocked_peer_stays_out_across_restarts_until_unblocked(autojump
                 await pest.send(alice, b"2")
             await alice.stop()
             await alice.start()
-        alice.node.membership.set_blocked(pest.id, False)
+        inside(alice).set_blocked(pest.id, False)
         await pest.send(alice, b"3")
         assert len(alice.storage.inbox) == 2
 
@@ -58,13 +59,13 @@ async def test_a_new_secret_shuts_out_those_who_were_not_given_it(autojump_clock
     async with open_overlay() as overlay:
         first, *others = await overlay.add_supernodes(3)
         alice, left_out = await overlay.add("alice", "ps-random"), await overlay.add("left-out", "ps-random")
-        first.node.membership.change_secret(300)
+        inside(first).change_secret(300)
         for member in (*others, alice):
             await trio.sleep(20)
             await left_out.send(member, b"the old secret still holds")
-            member.node.membership.change_secret(300, first.node.ticket())
+            inside(member).change_secret(300, first.node.ticket())
         await trio.sleep(340)
-        await alice.node.messaging.send(first.id, b"still in", 2)
+        await inside(alice).send_message(first.id, b"still in", 2)
         with pytest.raises(PeerUnreachableError):
             await left_out.send(alice, b"out")
         assert not left_out.joined

@@ -15,6 +15,7 @@ from peers.wire.general import Ok
 from peers.wire.overlay import Keep
 from sims.hubs import add_hub
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.overlay.small import add_member, problems, seconds_to_deliver
 
 
@@ -60,32 +61,31 @@ async def test_a_reinstalled_member_is_pointed_out_and_reached_at_once_after_for
         await alice.start()
         await overlay.until(lambda: alice.joined)
         with pytest.raises(PeerUnreachableError, match=f"another key, {alice.id.hex()}.*forget alice"):
-            await bob.node.messaging.send("alice", b"hello", 5)
-        bob.node.peer_cache.unpin("alice")
+            await inside(bob).send_message("alice", b"hello", 5)
+        inside(bob).forget_name("alice")
         assert await seconds_to_deliver(overlay, bob, alice) < 1
 
 
 async def test_a_guarded_name_is_not_tied_to_whoever_talks_first(autojump_clock):
     async with open_overlay() as overlay:
         hub = await add_hub(overlay)
-        directory = hub.node.overlay.directory
-        directory.guard(["alice", "bob"])
+        inside(hub).guard_names(["alice", "bob"])
         _, impostor, bob = [await add_member(overlay, name) for name in ("alice", "Alice", "bob")]
         await impostor.send(hub, b"me first")
         with pytest.raises(AmbiguousPeerError):
-            await directory.tie("alice")
-        assert await directory.tie("bob") == directory.tied("bob") == bob.id
+            await inside(hub).tie_name("alice")
+        assert await inside(hub).tie_name("bob") == inside(hub).key_tied_to("bob") == bob.id
 
 
 async def test_a_tie_that_grants_access_outlasts_a_crowd_of_names(autojump_clock, monkeypatch):
     monkeypatch.setattr(peer_cache, "MAX_NAMES", 3)
     async with open_overlay() as overlay:
-        cache = (await overlay.add("hub")).node.peer_cache
-        cache.guard(["Alice"])
+        hub = inside(await overlay.add("hub"))
+        hub.guard_names(["Alice"])
         records = [record_of(number, name) for number, name in enumerate(["alice", *"bcde"])]
         for record in records:
-            cache.pin(record)
-        assert [bool(cache.pinned(each.name)) for each in records] == [True, False, False, True, True]
+            hub.remember_name(record)
+        assert [bool(hub.remembered_name(each.name)) for each in records] == [True, False, False, True, True]
 
 
 def test_one_key_has_one_name_in_the_store():
@@ -109,17 +109,17 @@ async def test_a_member_whose_record_finds_no_room_is_told(autojump_clock, monke
 async def test_only_supernodes_hand_out_copies(autojump_clock):
     async with open_overlay() as overlay:
         hub = await add_hub(overlay)
-        link, record = (await add_member(overlay, "member")).node.link, record_of(1, "ghost")
+        member, record = inside(await add_member(overlay, "member")), record_of(1, "ghost")
         with pytest.raises(RefusedError, match="only from supernodes"):
-            await link.requests.ask(link.peers.get(hub.id), Keep(record.id, record.signed, 60), Ok)
-        assert not hub.node.overlay.replicator.store.get(record.id)
+            await member.ask(member.peer(hub), Keep(record.id, record.signed, 60), Ok)
+        assert not inside(hub).stored_record(record.id)
 
 
 async def test_an_old_secret_is_gone_from_the_disk_when_its_grace_ends(autojump_clock):
     async with open_overlay() as overlay:
         hub = await add_hub(overlay)
         old = hub.node.ticket()
-        hub.node.membership.change_secret(0)
+        inside(hub).change_secret(0)
         await hub.kill()
         hub.machine.jump_wall(-3600)
         await hub.start()
@@ -133,9 +133,9 @@ async def test_a_member_that_misses_a_change_of_secret_shows_it(autojump_clock, 
     async with open_overlay() as overlay:
         hub = await add_hub(overlay)
         prompt, late = [await add_member(overlay, name) for name in ("prompt", "late")]
-        hub.node.membership.change_secret(grace_s)
+        inside(hub).change_secret(grace_s)
         await trio.sleep(1)
-        prompt.node.membership.change_secret(grace_s, hub.node.ticket())
+        inside(prompt).change_secret(grace_s, hub.node.ticket())
         await trio.sleep(20)
         assert not problems(prompt)
         assert ("old secret: late." in problems(hub)) is (grace_s > 0)

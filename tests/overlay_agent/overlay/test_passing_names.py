@@ -11,6 +11,7 @@ from peers.record import name_key
 from peers.record_store import MAX_MATCHES, RecordStore
 from sims.hubs import add_hub
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.overlay.small import add_member, seconds_to_deliver
 from tests.overlay_agent.overlay.test_names_and_records import record_of
 
@@ -65,7 +66,7 @@ async def test_a_program_that_has_stopped_is_missed_at_once(autojump_clock, add_
         await alice.stop()
         await trio.sleep(1)
         with trio.fail_after(5), pytest.raises(PeerNotFoundError, match="No member called 'alice' answers"):
-            await bob.node.messaging.send("alice", b"hello")
+            await inside(bob).send_message("alice", b"hello")
 
 
 @pytest.mark.parametrize("add_rival", [add_member, add_program])
@@ -96,14 +97,14 @@ async def test_a_name_that_a_node_with_state_has_never_passes_by_itself(autojump
         await alice.send(bob, b"hello")
         await alice.stop()
         await (await add_program(overlay, "alice")).send(bob, b"it is me")
-        assert await bob.node.overlay.directory.resolve("alice") == alice.id
+        assert await inside(bob).resolve("alice") == alice.id
 
 
 async def test_a_list_never_follows_the_name_to_a_new_key(autojump_clock, add_bob):
     async with open_overlay() as overlay:
         bob, alice = await add_bob(overlay), await add_program(overlay, "alice")
-        bob.node.overlay.directory.guard(["alice"])
-        listed = await bob.node.overlay.directory.tie("alice")
+        inside(bob).guard_names(["alice"])
+        listed = await inside(bob).tie_name("alice")
         for restarts in (False, True):
             if restarts:
                 await bob.stop()
@@ -112,22 +113,21 @@ async def test_a_list_never_follows_the_name_to_a_new_key(autojump_clock, add_bo
             await come_back(overlay, alice)
             await alice.send(bob, b"hello")
             await seconds_to_deliver(overlay, bob, alice)
-            assert await bob.node.overlay.directory.tie("alice") == listed != alice.id
+            assert await inside(bob).tie_name("alice") == listed != alice.id
         await peer_access.forget(bob.node, "alice")
-        assert await bob.node.overlay.directory.tie("alice") == alice.id
+        assert await inside(bob).tie_name("alice") == alice.id
 
 
 async def test_a_list_is_tied_neither_to_a_dead_program_nor_by_a_block(autojump_clock, add_bob):
     async with open_overlay() as overlay:
         bob, alice = await add_bob(overlay), await add_program(overlay, "alice")
-        directory = bob.node.overlay.directory
-        directory.guard(["alice", "carol"])
+        inside(bob).guard_names(["alice", "carol"])
         await alice.kill()
         with pytest.raises(PeerNotFoundError):
-            await directory.tie("alice")
+            await inside(bob).tie_name("alice")
         carol = await add_member(overlay, "carol")
         await peer_access.block(bob.node, "carol")
-        assert directory.tied("carol") is None
+        assert inside(bob).key_tied_to("carol") is None
         assert await peer_access.unblock(bob.node, "carol") == (carol.id, "carol")
 
 
@@ -144,14 +144,14 @@ async def test_one_forget_finds_a_container_however_often_it_came_back(
         for _ in range(returns):
             await come_back(overlay, box, killed=True)
         with pytest.raises(OverlayError, match="overlay-agent forget box"):
-            await bob.node.messaging.send("box", b"hello")
+            await inside(bob).send_message("box", b"hello")
         assert await peer_access.forget(bob.node, "box") == (first if knew_it else None)
         await bob.stop()
         await bob.start()
         await overlay.until(lambda: bob.joined)
         assert await seconds_to_deliver(overlay, bob, box) < 5
         assert await seconds_to_deliver(overlay, bob, box) < 1
-        assert bob.node.overlay.directory.tied("box") == box.id
+        assert inside(bob).key_tied_to("box") == box.id
 
 
 def test_later_claimants_push_each_other_out_of_the_store_but_never_the_first():

@@ -16,6 +16,7 @@ from planner.address import Address
 from sims.hubs import HUB_PORT, HubPlace, add_hub
 from sims.network import Link
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.overlay.small import (
     add_member,
     go_direct,
@@ -77,7 +78,7 @@ async def test_a_hub_goes_back_to_its_port_when_that_is_free_again(autojump_cloc
         early, ticket, port = (
             await add_member(overlay, "early"),
             hub.node.ticket(),
-            hub.node.link.sockets.port,
+            inside(hub).port,
         )
         await hub.stop()
         squatter = hub.machine.start().open_udp(on_port(port)[0], lambda *_: None)
@@ -100,7 +101,7 @@ async def test_a_client_whose_port_is_taken_just_uses_another(autojump_clock):
     async with open_overlay() as overlay:
         await add_hub(overlay)
         member = await add_member(overlay, "member")
-        port = member.node.link.sockets.port
+        port = inside(member).port
         await member.stop()
         member.machine.start().open_udp(on_port(port)[0], lambda *_: None)
         await member.start()
@@ -215,7 +216,7 @@ async def test_an_address_that_cannot_be_advertised_yet_is_a_problem_until_it_ca
         assert "no IPv6 socket" in problems(hub) and "not-advertised" in outcomes(hub)
         hub.machine.gain_ipv6()
         await trio.sleep(2)
-        assert "2001:db8::7" in [each.ip for each in hub.node.own.record.udp]
+        assert "2001:db8::7" in [each.ip for each in inside(hub).record.udp]
         assert "socket" not in problems(hub)
 
 

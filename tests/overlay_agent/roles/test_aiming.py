@@ -15,6 +15,7 @@ from peers.wire.serving import LinkTo
 from planner.address import Address
 from planner.role import RoleSetting
 from sims.overlay import open_overlay
+from tests.inside import inside
 
 PORT = 5353
 TOKEN = NodeId(b"sixteen of mine!")
@@ -29,7 +30,7 @@ def listen(machine, ip):
 
 async def dials(asker, home, voter, ip):
     request = DialBack(home.id, voter.id, Address(ip, PORT), TOKEN)
-    word = await asker.node.overlay.router.ask(request, Dialed)
+    word = await inside(asker).ask_by_key(request, Dialed)
     await trio.sleep(1)
     return word is not None
 
@@ -70,9 +71,8 @@ async def test_a_public_machine_is_not_aimed_at_itself_or_its_network(autojump_c
         to = Address(ip, PORT)
         reply = encode(StunMessage(transaction=bytes(12), kind=MessageClass.SUCCESS, xor_mapped_address=to))
         request = DialBack(helper.id, helper.id, to, TOKEN) if kind is DialBack else Reflect(to, reply)
-        link = asker.node.link
         with pytest.raises(RefusedError):
-            await link.requests.ask(link.peers.get(helper.id), request, Dialed if kind is DialBack else Ok)
+            await inside(asker).ask(inside(asker).peer(helper), request, Dialed if kind is DialBack else Ok)
 
 
 @pytest.mark.parametrize("kind", [Introduce, Move, LinkTo, "record"])
@@ -81,15 +81,14 @@ async def test_no_handshake_goes_to_loopback_in_an_overlay_that_is_not_there(aut
         hub = await overlay.add("hub")
         member = await overlay.add("member", "port-restricted")
         arrived, there = listen(member.machine, "127.0.0.1"), (Address("127.0.0.1", PORT),)
-        contact = Contact(TOKEN, Key(hub.node.own.record.dh), there, there)
+        contact = Contact(TOKEN, Key(inside(hub).record.dh), there, there)
         if kind == "record":
-            hub.node.own.update(udp=(*hub.node.own.record.udp, *there))
+            inside(hub).change_record(udp=(*inside(hub).record.udp, *there))
         else:
-            link = hub.node.link
-            link.requests.tell(link.peers.get(member.id), kind((contact,) if kind is Move else contact))
+            inside(hub).tell(inside(hub).peer(member), kind((contact,) if kind is Move else contact))
         await trio.sleep(60)
         assert not arrived
-        assert not member.node.overlay.dialer.can_try(contact)
+        assert not inside(member).would_dial(contact)
 
 
 async def test_a_distant_home_cannot_vouch_for_a_burst_at_the_own_lan(autojump_clock):
@@ -99,9 +98,9 @@ async def test_a_distant_home_cannot_vouch_for_a_burst_at_the_own_lan(autojump_c
             await overlay.add(name, "ps-random", role=RoleSetting.CLIENT) for name in ("alice", "bob")
         ]
         seen = tuple(Address(ip, PORT) for ip in ("127.0.0.1", alice.machine.ip, bob.machine.router.ip))
-        hub.node.link.requests.serve(Witness, lambda peer, request: Witnessed(seen))
+        inside(hub).answer(Witness, lambda peer, request: Witnessed(seen))
         peer = await alice.node.find_peer(bob.id)
-        assert await alice.node.overlay.directory.seen_at(peer) == seen[2:]
+        assert await inside(alice).where_homes_see(peer) == seen[2:]
 
 
 @pytest.mark.parametrize("place", ["lan", "dual-stack lan", "loopback"])
@@ -115,7 +114,7 @@ async def test_an_overlay_that_is_all_in_one_place_still_audits(autojump_clock, 
             members.append(await overlay.add(f"node-{number}", machine, listen=at))
         await overlay.until(lambda: all(each.is_supernode for each in members), 200)
         await trio.sleep(600)
-        assert [each.node.roles.tally().rate for each in members] == [1, 1, 1]
+        assert [inside(each).vote_tally().rate for each in members] == [1, 1, 1]
 
 
 async def test_a_node_that_listens_everywhere_joins_by_a_ticket_for_loopback(autojump_clock):

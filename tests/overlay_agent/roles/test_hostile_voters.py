@@ -13,6 +13,7 @@ from planner.address import Address
 from planner.role import RoleSetting
 from sims.overlay import open_overlay
 from sims.world.hostile_voters import answer_for, invent_voters, list_voters
+from tests.inside import inside
 from tests.overlay_agent.overlay.losses import drop
 from tests.overlay_agent.roles.test_roles import lose_dial_backs, roles_of, say_direct_failed
 
@@ -20,7 +21,7 @@ from tests.overlay_agent.roles.test_roles import lose_dial_backs, roles_of, say_
 async def join(overlay, name, place=None, **settings):
     hub = overlay.members[0]
     if hub.settings.closed:
-        settings["join"] = await hub.node.trust.invite()
+        settings["join"] = await inside(hub).invite()
     return await overlay.add(name, place, **settings)
 
 
@@ -55,7 +56,7 @@ async def test_invented_voters_have_no_vote_in_a_closed_overlay(autojump_clock, 
         invent_voters(liar, Random(1))
         await trio.sleep(600)
         assert stepped_down(honest) == []
-        assert all(each.node.roles.tally().rate == 1 for each in honest)
+        assert all(inside(each).vote_tally().rate == 1 for each in honest)
         newcomer = await join(overlay, "newcomer")
         await overlay.until(lambda: newcomer.is_supernode, 30)
 
@@ -100,7 +101,7 @@ async def test_one_supernode_of_several_cannot_vote_the_others_out(
         await trio.sleep(600)
         assert stepped_down(honest) == []
         for each in honest:
-            audit = each.node.roles.evidence().audit
+            audit = inside(each).role_evidence().audit
             assert audit.voters > audit.reached >= audit.voters / 2
 
 
@@ -131,9 +132,9 @@ async def test_the_members_of_one_ipv6_network_have_one_vote(autojump_clock):
         answer_for(liar, invented)
         await trio.sleep(600)
         assert stepped_down([victim]) == []
-        audit = victim.node.roles.evidence().audit
+        audit = inside(victim).role_evidence().audit
         assert (audit.voters, audit.reached) == (8, 7)
-        assert sum(not vote.arrived for vote in victim.node.roles.evidence().votes) <= 1
+        assert sum(not vote.arrived for vote in inside(victim).role_evidence().votes) <= 1
 
 
 async def test_a_liar_does_not_shield_a_supernode_that_real_members_cannot_reach(autojump_clock):

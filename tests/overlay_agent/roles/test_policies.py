@@ -11,6 +11,7 @@ from overlay_agent.system.role_policy import as_policy, read_role_policy
 from planner import InputError, Role, RoleEvidence, RoleVerdict, decide_role
 from planner.role import RoleSetting
 from sims.overlay import open_overlay
+from tests.inside import inside
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 SOURCE = (
@@ -69,10 +70,10 @@ async def test_supernodes_that_all_want_to_leave_at_one_instant_leave_one_behind
         members = await overlay.add_supernodes(3)
         leaving = True
         for member in members:
-            member.node.roles.review()
+            inside(member).review_role()
         await trio.sleep(90)
         (last,) = [member for member in members if member.is_supernode]
-        assert "last supernode" in last.node.roles.reason
+        assert "last supernode" in inside(last).role_reason
         assert all(member.joined for member in members)
 
 
@@ -82,7 +83,7 @@ async def test_the_ultrapeer_example_promotes_only_as_the_load_needs(autojump_cl
         await overlay.add_supernodes(3, **few)
         spare = await overlay.add("spare", **few)
         await trio.sleep(60)
-        assert (spare.role, "not needed" in spare.node.roles.reason) == (Role.CANDIDATE, True)
+        assert (spare.role, "not needed" in inside(spare).role_reason) == (Role.CANDIDATE, True)
         for number in range(5):
             await overlay.add(f"client-{number}", "port-restricted", role=RoleSetting.CLIENT)
         await overlay.until(lambda: spare.is_supernode, 400)

@@ -8,7 +8,6 @@ import trio
 from attrs import evolve
 
 from overlay_agent.base.decisions import Kind
-from overlay_agent.link.requests import awaited
 from overlay_agent.roles.electorate import counts_from
 from peers.address_text import HostPort
 from peers.packets import DIAL_BACK
@@ -17,6 +16,7 @@ from planner.role import Role, RoleSetting
 from sims.network import nat_model
 from sims.overlay import open_overlay
 from sims.world.invariants import share_of_members
+from tests.inside import inside
 from tests.overlay_agent.overlay.losses import drop
 
 
@@ -61,7 +61,7 @@ async def test_only_the_full_cone_is_promoted_and_it_steps_down_when_its_nat_cha
         cone.machine.router.change("port-restricted")
         await overlay.until(lambda: not cone.is_supernode, 120)
         assert roles_of(cone) == ["candidate", "supernode", "client"]
-        assert cone.node.own.record.udp == ()
+        assert inside(cone).record.udp == ()
         assert [roles_of(each) for each in others] == [[]] * len(kinds)
 
 
@@ -143,7 +143,7 @@ async def test_a_rate_that_hovers_at_the_threshold_does_not_flap(autojump_clock,
         (victim,) = await overlay.add_supernodes(1)
         lose_dial_backs(overlay, victim, 0.25)
         await trio.sleep(3600)
-        assert victim.node.roles.tally().attempts or not victim.is_supernode
+        assert inside(victim).vote_tally().attempts or not victim.is_supernode
         assert len(change_times(victim)[2:]) <= 2
 
 
@@ -152,7 +152,7 @@ async def test_a_few_peers_that_always_fail_cannot_demote(autojump_clock):
         liars = {each.machine.router.ip for each in (await crowd(overlay, 20))[:3]}
         (victim,) = await overlay.add_supernodes(1)
         drop(overlay, lambda p: p.source.ip in liars and p.data[0] == DIAL_BACK)
-        await overlay.until(lambda: (votes := victim.node.roles.tally()).successes < votes.attempts, 600)
+        await overlay.until(lambda: (votes := inside(victim).vote_tally()).successes < votes.attempts, 600)
         await trio.sleep(600)
         assert roles_of(victim) == ["candidate", "supernode"]
 
@@ -190,7 +190,7 @@ async def test_one_forwarded_port_is_enough(autojump_clock, nat, advertise):
         named = (HostPort(machine.router.ip, 4000),) if advertise else ()
         member = await overlay.add("forwarded", machine, listen=(Address("0.0.0.0", 4000),), advertise=named)
         await overlay.until(lambda: member.is_supernode, 60)
-        assert member.node.own.record.udp == (Address(machine.router.ip, 4000),)
+        assert inside(member).record.udp == (Address(machine.router.ip, 4000),)
 
 
 async def test_the_last_supernode_stays_and_says_why_until_another_comes(autojump_clock):
@@ -200,7 +200,7 @@ async def test_the_last_supernode_stays_and_says_why_until_another_comes(autojum
             await overlay.add(f"client-{number}", "port-restricted")
         await trio.sleep(30)
         lose_dial_backs(overlay, founder, 1.0)
-        await overlay.until(lambda: "last supernode" in founder.node.roles.reason, 400)
+        await overlay.until(lambda: "last supernode" in inside(founder).role_reason, 400)
         assert founder.role is Role.SUPERNODE
         await overlay.add("relief")
         await overlay.until(lambda: founder.role is Role.CLIENT and founder.joined, 120)
@@ -217,7 +217,7 @@ async def test_a_supernode_that_seems_to_be_the_last_hears_of_another_from_its_c
         # The one no longer knows where the other is, and the other cannot get in to tell it.
         cone.machine.router.adjust(drops_strangers=1.0)
         moving.machine.router.renumber()
-        await overlay.until(lambda: not cone.node.overlay.supernodes, 60)
+        await overlay.until(lambda: not inside(cone).linked_supernodes, 60)
         await overlay.until(lambda: cone.role is Role.CLIENT, 120)
         assert moving.is_supernode
 
@@ -241,8 +241,8 @@ async def test_the_share_of_the_members_that_get_through_decides(autojump_clock,
         await trio.sleep(180)
         assert victim.is_supernode is stays
         if stays:
-            assert victim.node.roles.summary()["age_s"] <= 14
-            assert victim.node.roles.evidence().audit.ended_s > 5
+            assert inside(victim).role_summary()["age_s"] <= 14
+            assert inside(victim).role_evidence().audit.ended_s > 5
 
 
 async def test_a_cone_that_turns_symmetric_steps_down_though_it_lets_everyone_in(autojump_clock):
@@ -265,20 +265,19 @@ async def test_many_keys_that_say_they_failed_start_an_audit_and_demote_nobody(a
             await say_direct_failed(liar, victim, Address(f"198.19.7.{number + 1}", 4000))
             await liar.stop()
         await trio.sleep(30)
-        evidence = victim.node.roles.evidence()
+        evidence = inside(victim).role_evidence()
         assert evidence.rate < 0.5
         assert evidence.audit.reached == evidence.audit.voters > 0
         assert roles_of(victim) == ["candidate", "supernode"]
 
 
 async def say_direct_failed(liar, victim, claimed):
-    link = liar.node.link
 
     def send(packet):
-        link.links.to_relay.emit(victim.id, victim.id, [packet])
+        inside(liar).relay_packet(victim, victim, packet)
 
     lie = {"attempt_from": claimed, "direct_failed": True}
-    await awaited(lambda done: link.handshakes.begin(victim.node.own.record, None, send, 2, done, **lie))
+    await inside(liar).shake_hands(inside(victim).record, send, 2, **lie)
 
 
 async def test_a_node_says_that_its_last_run_had_another_role_setting(autojump_clock):
@@ -290,7 +289,7 @@ async def test_a_node_says_that_its_last_run_had_another_role_setting(autojump_c
             member.settings = evolve(member.settings, role=RoleSetting.AUTO)
             await member.start()
             await overlay.until(lambda: member.is_supernode)
-            assert ("last run had --role client" in member.node.roles.reason) is says_so
+            assert ("last run had --role client" in inside(member).role_reason) is says_so
 
 
 async def test_a_node_behind_a_nat_that_stands_in_shows_a_problem(autojump_clock):
@@ -305,7 +304,7 @@ async def test_a_node_behind_a_nat_that_stands_in_shows_a_problem(autojump_clock
             await hub.kill()
         await cone.start()
         await overlay.until(lambda: any("finds no other" in each for each in cone.node.problems.current()))
-        assert cone.node.roles.provisional
+        assert inside(cone).role_is_provisional
 
 
 @pytest.mark.parametrize("kind", ["open", "full-cone"])
@@ -375,7 +374,7 @@ async def test_supernodes_that_have_lost_their_udp_do_not_vote_a_sound_one_out(a
             each.change("udp-blocked")
         await trio.sleep(400)
         assert roles_of(sound) == ["supernode"]
-        assert len(sound.node.overlay.supernodes) == 2
+        assert len(inside(sound).linked_supernodes) == 2
 
 
 async def test_a_member_whose_traffic_has_moved_to_tcp_still_votes(autojump_clock):

@@ -13,6 +13,7 @@ from peers.wire.streams import DatagramKind
 from planner.role import RoleSetting
 from sims.network import Link
 from sims.overlay import open_overlay
+from tests.inside import inside
 
 THIN = Link(latency_s=0.01, uplink=2, downlink=2, queue_s=0.5)
 
@@ -36,8 +37,8 @@ async def offer(overlay, sender, receiver, mbit, seconds, size=1200, each_step=l
     def hear(data):
         arrived[int(overlay.elapsed - began)] += len(data) * 8 / 1e6
 
-    send = sender.node.streams.datagrams.flow_sender(Flow(receiver.id, DatagramKind.TO_SERVICE, 1))
-    with receiver.node.streams.datagrams.receiving(Flow(sender.id, DatagramKind.TO_SERVICE, 1), hear):
+    send = inside(sender).datagrams.flow_sender(Flow(receiver.id, DatagramKind.TO_SERVICE, 1))
+    with inside(receiver).datagrams.receiving(Flow(sender.id, DatagramKind.TO_SERVICE, 1), hear):
         sent = 0
         while (elapsed := overlay.elapsed - began) < seconds:
             while sent * size * 8 < mbit * 1e6 * elapsed:
@@ -65,7 +66,7 @@ async def test_a_heavy_pair_leaves_thin_supernodes_for_a_fast_one_that_is_nobody
         assert fast.id not in (*alice.state.homes, *bob.state.homes)
         rates = await offer(overlay, alice, bob, mbit=3, seconds=20)
         assert min(rates[-3:]) > 2.8
-        assert alice.node.link.peers.get(bob.id).via == fast.id
+        assert inside(alice).peer(bob).via == fast.id
 
 
 @pytest.mark.parametrize("line", [THIN, evolve(THIN, downlink=50)], ids=["both-ways", "uplink"])
@@ -77,11 +78,11 @@ async def test_a_supernode_keeps_its_owners_line_usable_and_says_that_it_is_busy
         rates = await offer(overlay, alice, bob, mbit=4, seconds=24, each_step=watching(overlay, thin, waits))
         assert max(waits[500:]) < 0.1
         assert sum(rates[12:]) / 12 > 1.2
-        status = thin.node.roles.summary()
+        status = inside(thin).role_summary()
         assert status["busy"]
         assert 1.5 < status["line_bytes_per_s"] * 8 / 1e6 < 2.5
         await trio.sleep(15)
-        assert not thin.node.roles.summary()["busy"]
+        assert not inside(thin).role_summary()["busy"]
 
 
 @pytest.mark.parametrize("line", [THIN, evolve(THIN, downlink=50)], ids=["both-ways", "uplink"])
@@ -101,7 +102,7 @@ async def test_a_flood_that_fails_over_to_an_untested_thin_relay_starts_afresh(a
         alice, bob = await relayed_pair(overlay)
         thin = await hub(overlay, "thin", THIN)
         await overlay.until(lambda: thin.id in alice.state.homes and thin.id in bob.state.homes)
-        assert alice.node.link.peers.get(bob.id).via == first.id
+        assert inside(alice).peer(bob).via == first.id
         overlay.internet.scheduler.after(2, setattr, first.machine, "online", False)
         waits = []
         rates = await offer(
@@ -135,9 +136,9 @@ async def test_a_single_burst_through_a_thin_relay_arrives_whole_and_in_order(au
         alice, bob = await relayed_pair(overlay)
         frame = [bytes([number]) * 1200 for number in range(35)]
         for data in frame:
-            alice.node.streams.datagrams.send(bob.node, data)
+            inside(alice).datagrams.send(bob.node, data)
         with trio.fail_after(2):
-            assert [(await bob.node.streams.datagrams.next())[1] for _ in frame] == frame
+            assert [(await inside(bob).datagrams.next())[1] for _ in frame] == frame
 
 
 @pytest.mark.parametrize("line", [THIN, evolve(THIN, downlink=50)], ids=["both-ways", "uplink"])
@@ -147,9 +148,9 @@ async def test_a_pair_that_tests_and_takes_other_thin_relays_fills_none_of_their
         alice, bob = await relayed_pair(overlay)
         waits = {owner.id: [] for owner in owners}
         watches = [watching(overlay, owner, waits[owner.id]) for owner in owners]
-        pair = alice.node.link.peers.get(bob.id)
+        pair = inside(alice).peer(bob)
         (first,) = [owner for owner in owners if owner.id == pair.via]
-        first.node.serving.set_limits(OverlaySettings(relay_bytes_per_second=30_000))
+        inside(first).set_serving_limits(OverlaySettings(relay_bytes_per_second=30_000))
         await offer(overlay, alice, bob, mbit=12, seconds=15, each_step=lambda: [each() for each in watches])
         del waits[first.id]
         assert pair.via != first.id
@@ -162,7 +163,7 @@ async def test_a_sender_that_was_held_back_hard_hears_when_there_is_room_again(a
         alice, bob = await relayed_pair(overlay)
         await offer(overlay, alice, bob, mbit=1, seconds=3)
         await offer(overlay, alice, bob, mbit=0.04, seconds=5)
-        capped.node.serving.set_limits(OverlaySettings())
+        inside(capped).set_serving_limits(OverlaySettings())
         rates = await offer(overlay, alice, bob, mbit=1, seconds=8)
         assert rates[-1] > 0.9
 
@@ -173,7 +174,7 @@ async def test_a_queue_on_a_clients_line_is_not_taken_for_the_supernodes_own(aut
         alice, bob = await relayed_pair(overlay)
         overlay.internet.set_line(bob.machine, downlink=1, queue_s=0.5)
         await offer(overlay, alice, bob, mbit=2, seconds=10)
-        assert fast.node.roles.summary()["line_bytes_per_s"] is None
+        assert inside(fast).role_summary()["line_bytes_per_s"] is None
 
 
 @pytest.mark.parametrize("size", [1200, 8000])
@@ -229,7 +230,7 @@ async def test_a_first_home_goes_before_anyones_second(autojump_clock):
         late = await overlay.add("late", "port-restricted", wait=False)
         await trio.sleep(60)
         assert [len(member.state.homes) for member in members] == [1] * 8
-        assert [len(each.node.overlay.clients) for each in hubs] == [4, 4]
+        assert [inside(each).client_count for each in hubs] == [4, 4]
         assert {row.outcome for row in late.decisions(Kind.HOME)} == {"refused"}
         assert "no place left" in late.node.problems.current()[0]
         await members[0].stop()

@@ -19,6 +19,7 @@ from peers.ticket import Ticket
 from planner.address import Address
 from planner.role import RoleSetting
 from sims.loopback import TIMEOUT_S, loopback_overlay
+from tests.inside import inside
 
 
 async def _joins(invitation, name):
@@ -26,9 +27,9 @@ async def _joins(invitation, name):
         name=name, join=invitation, role=RoleSetting.CLIENT, listen=(Address("127.0.0.9", 0),)
     )
     async with running_node(settings, None) as node:
-        while not (node.own.record.certificate or node.trust.final_refusal):
+        while not (inside(node).record.certificate or inside(node).final_refusal):
             await trio.sleep(0.002)
-        return not node.trust.final_refusal
+        return not inside(node).final_refusal
 
 
 async def _round(admin, number, rng, counts):

@@ -13,6 +13,7 @@ from overlay_agent.settings import Settings
 from peers.ticket import Ticket
 from peers.trust.owner_key import FILE_NAME, OwnerKey
 from sims.overlay import open_overlay
+from tests.inside import inside
 
 NAT = "port-restricted-cone"
 YEAR = 365 * 86400
@@ -44,7 +45,7 @@ async def add(overlay, name, place=NAT, *, wait=True, **settings):
 
 
 async def invitation(inviter, owner=None, **terms):
-    return Ticket.parse((await inviter.node.trust.invite(owner, **terms)).encode())
+    return Ticket.parse((await inside(inviter).invite(owner, **terms)).encode())
 
 
 async def invite(overlay, inviter, name, nat=NAT, *, named=True, **terms):
@@ -69,14 +70,14 @@ async def restart(member, **settings):
 
 async def talks(one, other, patience_s=20):
     try:
-        await one.node.messaging.send(other.id, b"hello", patience_s)
+        await inside(one).send_message(other.id, b"hello", patience_s)
     except OverlayError:
         return False
     return (await other.receive()).data == b"hello"
 
 
 def ledger_of(member):
-    return member.node.trust.credentials.ledger
+    return inside(member).ledger
 
 
 def knows_of(member, removed):
@@ -84,7 +85,7 @@ def knows_of(member, removed):
 
 
 async def members_of(member):
-    return {each.name: each for each in await member.node.trust.members()}
+    return {each.name: each for each in await inside(member).members()}
 
 
 def serve(member, service, allow=None):
@@ -104,7 +105,7 @@ def serve(member, service, allow=None):
 
 
 async def expose(member, *texts):
-    await member.node.apps.apply(parse_exposures(texts), ())
+    await inside(member).expose_and_forward(parse_exposures(texts), ())
 
 
 async def connect(one, other, service):

@@ -14,6 +14,7 @@ from peers.wire.trust import Fetch, Fetched, Listed, ListShelf, Roll, RollCall
 from planner.address import Address
 from planner.role import RoleSetting
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.trust.kit import (
     NAT,
     add,
@@ -40,7 +41,7 @@ async def test_no_list_admits_by_a_name_that_the_newcomer_chose(autojump_clock, 
         home, laptop = [await invite(overlay, hub, each) for each in ("home", "laptop")]
         serve(home, "ssh", "laptop,backup")
         assert await reaches(laptop, home, "ssh")
-        await hub.node.trust.remove("laptop")
+        await inside(hub).remove("laptop")
         await laptop.stop()
         impostor = await invite(overlay, hub, name, named=False)
         assert await talks(impostor, home) and not await reaches(impostor, home, "ssh")
@@ -69,7 +70,7 @@ async def test_while_two_keys_hold_one_name_it_admits_neither(autojump_clock):
         await trio.sleep(10)
         assert one.joined and other.joined
         assert not await reaches(one, home, "ssh") and not await reaches(other, home, "ssh")
-        await hub.node.trust.remove(other.id.hex())
+        await inside(hub).remove(other.id.hex())
         assert await reaches(one, home, "ssh")
 
 
@@ -94,7 +95,7 @@ async def test_a_change_of_groups_ends_and_opens_connections_on_another_machine(
                 with pytest.raises(trio.BrokenResourceError):
                     await stream.receive_some()
         assert await echoes(wiki) and await reaches(bob, home, "accounts")
-        assert await bob.node.apps.services_of(await bob.node.find_peer("home")) == [
+        assert await inside(bob).services_of(await bob.node.find_peer("home")) == [
             Service("wiki"),
             Service("accounts"),
         ]
@@ -105,13 +106,13 @@ async def test_an_old_certificate_brings_back_no_group(autojump_clock):
     async with closed_overlay() as (overlay, hub):
         ticket = await invitation(hub, groups=("ops",), uses=5)
         bob = await overlay.add("bob", NAT, join=ticket)
-        first = bob.node.own.record.certificate
-        await hub.node.trust.management.set_groups("bob", [])
+        first = inside(bob).record.certificate
+        await inside(hub).set_groups("bob", [])
         late = await invite(overlay, hub, "late")
         serve(late, "shell", "group:ops")
         await restart(bob)
         await overlay.until(lambda: bob.joined)
-        bob.node.own.update(certificate=first)
+        inside(bob).change_record(certificate=first)
         assert await talks(bob, late) and not await reaches(bob, late, "shell")
 
 
@@ -121,12 +122,12 @@ async def test_two_admins_that_regroup_at_once_leave_only_the_common_groups(auto
         await invite(overlay, hub, "bob", groups=("a",))
         await trio.sleep(5)
         heal = overlay.internet.partition([laptop.machine])
-        await hub.node.trust.management.set_groups("bob", ["b", "c"])
-        await laptop.node.trust.management.set_groups("bob", ["c", "d"])
+        await inside(hub).set_groups("bob", ["b", "c"])
+        await inside(laptop).set_groups("bob", ["c", "d"])
         heal()
         await trio.sleep(60)
         assert [(await members_of(each))["bob"].groups for each in (hub, laptop)] == [("c",), ("c",)]
-        await laptop.node.trust.management.set_groups("bob", ["d"])
+        await inside(laptop).set_groups("bob", ["d"])
         assert (await members_of(hub))["bob"].groups == ("d",)
 
 
@@ -135,9 +136,9 @@ async def test_only_the_owner_key_changes_an_admins_groups(autojump_clock):
         await invite(overlay, hub, "laptop", admin=True, groups=("ops",))
         owner = take_owner_key(hub)
         with pytest.raises(RefusedError, match="Only the owner key"):
-            await hub.node.trust.management.set_groups("laptop", ["dev"])
+            await inside(hub).set_groups("laptop", ["dev"])
         assert (await members_of(hub))["laptop"].groups == ("ops",)
-        assert not (await hub.node.trust.management.set_groups("laptop", ["dev"], owner)).unconfirmed
+        assert not (await inside(hub).set_groups("laptop", ["dev"], owner)).unconfirmed
         laptop = (await members_of(hub))["laptop"]
         assert laptop.groups == ("dev",) and laptop.admin and laptop.named
 
@@ -158,7 +159,7 @@ async def test_a_guest_reaches_only_the_services_that_list_it(autojump_clock):
         await expose(home, "web=80")
         reached = [each for each in (*lists, "web") if await connect(guest, home, each)]
         assert reached == ["name", "id", "group"]
-        listed = await guest.node.apps.services_of(await guest.node.find_peer("home"))
+        listed = await inside(guest).services_of(await guest.node.find_peer("home"))
         assert [each.name for each in listed] == reached
         assert (await members_of(home))["visitor"].guest
 
@@ -169,7 +170,7 @@ async def test_a_guest_cannot_list_members_or_send_them_anything(autojump_clock)
         guest = await invite(overlay, hub, "visitor", guest=True)
         await trio.sleep(300)
         with pytest.raises(RefusedError, match="guest"):
-            await guest.node.trust.members()
+            await inside(guest).members()
         with pytest.raises(RefusedError, match="guest"):
             await guest.send(home, b"hello")
         await Node(guest.node).send_datagram("home", b"from the guest")
@@ -178,7 +179,7 @@ async def test_a_guest_cannot_list_members_or_send_them_anything(autojump_clock)
         assert (await Node(home.node).receive_datagram()).data == b"from the hub"
         assert await talks(home, guest)
 
-        peer, ask = guest.node.link.peers.get(hub.id), guest.node.link.requests.ask
+        peer, ask = inside(guest).peer(hub), inside(guest).ask
         for request, reply in [
             (RollCall(), Roll),
             (Survey(hub.id, members=10), Surveyed),
@@ -188,9 +189,7 @@ async def test_a_guest_cannot_list_members_or_send_them_anything(autojump_clock)
             with pytest.raises(RefusedError):
                 await ask(peer, request, reply)
         other = await invite(overlay, hub, "other")
-        assert (
-            await ask(peer, Fetch((other.node.trust.credentials.certificate.digest,)), Fetched)
-        ).data == b""
+        assert (await ask(peer, Fetch((inside(other).certificate.digest,)), Fetched)).data == b""
         await trio.sleep(300)
         assert {each.name for each in ledger_of(guest).members(0)} == {"hub", "home", "visitor"}
 
@@ -200,13 +199,13 @@ async def test_a_guest_holds_no_role_and_has_no_vote(autojump_clock):
         ticket = await invitation(hub, guest=True)
         guest = await overlay.add("visitor", "open", join=ticket, role=RoleSetting.SUPERNODE)
         await trio.sleep(60)
-        assert guest.role == "client" and "guest" in guest.node.roles.reason
+        assert guest.role == "client" and "guest" in inside(guest).role_reason
         assert guest.joined and guest.node.problems.current() == []
-        assert not hub.node.trust.credentials.may_vote(guest.id, b"")
-        guest.node.own.update(supernode=True)
+        assert not inside(hub).may_vote(guest.id, b"")
+        inside(guest).change_record(supernode=True)
         await trio.sleep(1)
         for _ in range(100):
-            assert guest.id not in hub.node.overlay.supernodes
+            assert guest.id not in inside(hub).linked_supernodes
             await trio.sleep(1)
 
 

@@ -9,6 +9,7 @@ from overlay_agent.daemon.config import parse_advertise
 from peers.trust.statements import Certificate, Removal, Term, TermsEnded
 from planner.address import Address
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.trust.kit import (
     add,
     closed_overlay,
@@ -22,8 +23,8 @@ from tests.overlay_agent.trust.kit import (
 
 
 def signs(thief, kind, **fields):
-    credentials = thief.node.trust.credentials
-    credentials.add([credentials.sign(kind, **fields)])
+    signing = inside(thief)
+    signing.add_statements([signing.sign(kind, **fields)])
 
 
 async def test_an_undo_counts_back_from_the_command_however_long_that_takes(autojump_clock):
@@ -32,9 +33,9 @@ async def test_an_undo_counts_back_from_the_command_however_long_that_takes(auto
         alice = await invite(overlay, hub, "alice")
         signs(thief, Removal, member=alice.id)
         await trio.sleep(10)
-        plan = await hub.node.trust.management.plan_removal("thief", take_owner_key(hub), undo_s=30)
+        plan = await inside(hub).plan_removal("thief", take_owner_key(hub), undo_s=30)
         await trio.sleep(60)
-        await hub.node.trust.management.remove(plan)
+        await inside(hub).carry_out_removal(plan)
         assert not knows_of(hub, alice) and await talks(hub, alice, 120)
 
 
@@ -45,12 +46,12 @@ async def test_a_member_that_an_undo_would_bring_back_is_shown_and_can_be_left_o
     async with closed_overlay() as (overlay, hub):
         thief = await invite(overlay, hub, "thief", admin=True)
         hidden, gone = [await invite(overlay, thief, name) for name in ("hidden", "gone")]
-        await hub.node.trust.remove("gone")
+        await inside(hub).remove("gone")
         signs(thief, Removal, member=hidden.id)
         await overlay.until(lambda: knows_of(hub, hidden))
-        plan = await hub.node.trust.management.plan_removal("thief", take_owner_key(hub), undo_s=600)
+        plan = await inside(hub).plan_removal("thief", take_owner_key(hub), undo_s=600)
         assert [each.name for each in plan.invited] == ["hidden"]
-        await hub.node.trust.management.remove(plan, keep_members=keep_members)
+        await inside(hub).carry_out_removal(plan, keep_members=keep_members)
         assert await talks(hidden, hub, 120) == keep_members and knows_of(hub, gone)
 
 
@@ -59,13 +60,13 @@ async def test_an_undo_brings_back_the_terms_that_a_thief_ended_and_their_remova
         thief = await invite(overlay, hub, "thief", admin=True)
         temp, gone = [await invite(overlay, thief, name, lasts_s=86400) for name in ("temp", "gone")]
         await invite(overlay, thief, "brief", lasts_s=60)
-        await hub.node.trust.remove("gone")
+        await inside(hub).remove("gone")
         await trio.sleep(300)
         signs(thief, TermsEnded, marks=((2**64 - 1, 2**64 - 1),))
         await overlay.until(lambda: not knows_of(hub, gone))
         await restart(hub)
-        plan = await hub.node.trust.management.plan_removal("thief", take_owner_key(hub), undo_s=100)
-        await hub.node.trust.management.remove(plan)
+        plan = await inside(hub).plan_removal("thief", take_owner_key(hub), undo_s=100)
+        await inside(hub).carry_out_removal(plan)
         assert await talks(temp, hub, 120) and knows_of(hub, gone)
         assert [each.name for each in plan.invited] == ["temp"]
 
@@ -78,7 +79,7 @@ async def test_a_stream_ends_with_its_users_term_though_no_session_or_admin_is_l
         stream = await listener.accept()
         for each in (hub, temp):
             await each.kill()
-        server.node.link.links.close(server.node.link.peers.get(temp.id))
+        inside(server).close_session_with(temp)
         await trio.sleep(36)
         with pytest.raises(trio.BrokenResourceError):
             await stream.send_all(b"still there?")
@@ -92,7 +93,7 @@ async def test_the_only_hub_is_replaced_though_the_invitation_names_a_supernode_
         laptop, home = [await invite(overlay, hub, name) for name in ("laptop", "home")]
         await overlay.until(lambda: former.id in laptop.state.homes, 300)
         await former.kill()
-        await laptop.node.trust.remove("hub", owner)
+        await inside(laptop).remove("hub", owner)
         await hub.kill()
         ticket = await invitation(laptop, owner, admin=True, name="hub")
         new = await add(overlay, "hub", hub.machine, join=ticket, listen=listen, wait=False)
@@ -111,7 +112,7 @@ async def test_members_leave_a_stolen_hub_that_goes_on_once_its_name_leads_to_a_
         laptop, home = [await invite(overlay, hub, name, nat) for name in ("laptop", "home")]
         await trio.sleep(5)
         overlay.internet.cut(laptop.machine, first)
-        await laptop.node.trust.remove("hub", owner)
+        await inside(laptop).remove("hub", owner)
         overlay.internet.names["hub.example.org"] = [second.ip]
         ticket = await invitation(laptop, owner, admin=True, name="hub")
         new = await add(overlay, "hub", second, join=ticket, **place)
@@ -125,15 +126,15 @@ async def test_a_change_of_groups_does_not_carry_a_thiefs_terms_past_the_undo(au
         thief = await invite(overlay, hub, "thief", admin=True)
         bob = await invite(overlay, hub, "bob", guest=True, lasts_s=86400)
         await trio.sleep(100)
-        before, credentials = hub.node.trust.credentials.standing(bob.id), thief.node.trust.credentials
+        before, signing = inside(hub).standing_of(bob.id), inside(thief)
         terms = {"name": "bob", "named": True, "guest": True, "expires": before.expires} | forged
-        replaces = (bob.node.trust.credentials.certificate.digest,)
-        credentials.add([credentials.sign(Certificate, key=before.key, replaces=replaces, **terms)])
+        replaces = (inside(bob).certificate.digest,)
+        signing.add_statements([signing.sign(Certificate, key=before.key, replaces=replaces, **terms)])
         await trio.sleep(2)
         for groups in (["dev"], ["ops"]):
-            await hub.node.trust.management.set_groups(bob.id.hex(), groups)
-        await hub.node.trust.remove("thief", undo_s=60)
-        assert hub.node.trust.credentials.standing(bob.id) == evolve(before, groups=("ops",))
+            await inside(hub).set_groups(bob.id.hex(), groups)
+        await inside(hub).remove("thief", undo_s=60)
+        assert inside(hub).standing_of(bob.id) == evolve(before, groups=("ops",))
         assert await talks(hub, bob, 60)
 
 
@@ -142,14 +143,14 @@ async def test_a_change_of_groups_keeps_nobody_in_whose_term_a_thief_had_renewed
         thief = await invite(overlay, hub, "thief", admin=True)
         bob = await invite(overlay, hub, "bob", lasts_s=60)
         await trio.sleep(30)
-        credentials, first = thief.node.trust.credentials, bob.node.trust.credentials.certificate
-        credentials.add(
-            [credentials.sign(Certificate, key=first.body.key, name="bob", replaces=(first.digest,))]
+        signing, first = inside(thief), inside(bob).certificate
+        signing.add_statements(
+            [signing.sign(Certificate, key=first.body.key, name="bob", replaces=(first.digest,))]
         )
         await trio.sleep(100)
-        await hub.node.trust.management.set_groups("bob", ["ops"])
-        await hub.node.trust.remove("thief", keep_members=False, undo_s=120)
-        assert hub.node.trust.credentials.standing(bob.id) is None
+        await inside(hub).set_groups("bob", ["ops"])
+        await inside(hub).remove("thief", keep_members=False, undo_s=120)
+        assert inside(hub).standing_of(bob.id) is None
 
 
 @pytest.mark.parametrize("jump_s", [30 * 86400, -30 * 86400])
@@ -157,12 +158,12 @@ async def test_an_undo_reaches_as_far_back_after_the_owners_clock_was_set(autoju
     async with closed_overlay() as (overlay, hub):
         thief = await invite(overlay, hub, "thief", admin=True)
         gone, victim = [await invite(overlay, thief, name) for name in ("gone", "victim")]
-        await thief.node.trust.remove("gone")
+        await inside(thief).remove("gone")
         await trio.sleep(300)
-        await thief.node.trust.remove("victim")
+        await inside(thief).remove("victim")
         hub.machine.jump_wall(jump_s)
         await trio.sleep(130)
-        await hub.node.trust.remove("thief", undo_s=200)
+        await inside(hub).remove("thief", undo_s=200)
         assert knows_of(hub, gone) and await talks(victim, hub, 60)
 
 
@@ -171,13 +172,13 @@ async def test_a_removal_that_would_lapse_too_soon_is_renewed_unless_it_is_undon
     async with closed_overlay() as (overlay, hub):
         other = await invite(overlay, hub, "other", admin=True)
         bob = await invite(overlay, hub, "bob")
-        credentials = other.node.trust.credentials
-        lapses = Term(credentials.identity.key, 0, int(credentials.now()) + 20)
-        credentials.add([credentials.sign(Removal, member=bob.id, lapses=lapses)])
+        signing = inside(other)
+        lapses = Term(signing.identity.key, 0, int(signing.time_of_day()) + 20)
+        signing.add_statements([signing.sign(Removal, member=bob.id, lapses=lapses)])
         await trio.sleep(10 if undo_s else 100)
         assert knows_of(hub, bob) and knows_of(other, bob)
         if undo_s:
-            await hub.node.trust.remove("other", undo_s=undo_s)
+            await inside(hub).remove("other", undo_s=undo_s)
             assert await talks(bob, hub, 60)
 
 
@@ -185,11 +186,11 @@ async def test_a_thief_cannot_hide_a_member_behind_a_removal_that_lapses(autojum
     async with closed_overlay() as (overlay, hub):
         thief = await invite(overlay, hub, "thief", admin=True)
         puppet = await invite(overlay, thief, "puppet")
-        credentials = thief.node.trust.credentials
-        lapses = Term(hub.node.own.record.key, 0, int(credentials.now()) + 60)
-        hub.node.trust.credentials.add([credentials.sign(Removal, member=puppet.id, lapses=lapses)])
+        signing = inside(thief)
+        lapses = Term(inside(hub).record.key, 0, int(signing.time_of_day()) + 60)
+        inside(hub).add_statements([signing.sign(Removal, member=puppet.id, lapses=lapses)])
         await thief.kill()
-        await hub.node.trust.remove("thief", keep_members=False)
+        await inside(hub).remove("thief", keep_members=False)
         await trio.sleep(200)
         assert not knows_of(hub, puppet) and not await talks(puppet, hub)
 
@@ -199,13 +200,13 @@ async def test_a_change_of_groups_after_a_restored_backup_outranks_what_was_lost
         bob = await invite(overlay, hub, "bob")
         backup = hub.storage.backup()
         for groups in (["dev"], ["ops"]):
-            await hub.node.trust.management.set_groups("bob", groups)
+            await inside(hub).set_groups("bob", groups)
         await bob.stop()
         await hub.kill()
         await trio.sleep(10)
         hub.storage = backup
         await hub.start()
-        await hub.node.trust.management.set_groups("bob", [])
+        await inside(hub).set_groups("bob", [])
         await bob.start()
         await trio.sleep(30)
-        assert [each.node.trust.credentials.standing(bob.id).groups for each in (hub, bob)] == [(), ()]
+        assert [inside(each).standing_of(bob.id).groups for each in (hub, bob)] == [(), ()]

@@ -7,6 +7,7 @@ from overlay_agent.base.errors import InputError, PeerNotFoundError
 from overlay_agent.trust.credentials import TRUST_FILE
 from peers.trust.denial import Denial
 from peers.trust.shelf import ShelfName
+from tests.inside import inside
 from tests.overlay_agent.trust.kit import (
     NAT,
     YEAR,
@@ -40,19 +41,19 @@ async def test_open_invitations_are_listed_and_can_be_withdrawn(autojump_clock):
         await trio.sleep(5)
         await restart(hub)
         listed = [
-            (each.id, each.name, each.groups, each.uses_left) for each in hub.node.trust.open_invitations()
+            (each.id, each.name, each.groups, each.uses_left) for each in inside(hub).open_invitations()
         ]
         assert listed == [(id_of(many), None, ("ops",), 2), (id_of(named), "bob", (), 1)]
 
-        assert (await hub.node.trust.revoke(id_of(many)[:6].upper())).id == id_of(many)
-        await hub.node.trust.revoke(named.invitation)
+        assert (await inside(hub).revoke(id_of(many)[:6].upper())).id == id_of(many)
+        await inside(hub).revoke(named.invitation)
         with pytest.raises(PeerNotFoundError, match="No open invitation"):
-            await hub.node.trust.revoke(id_of(many))
+            await inside(hub).revoke(id_of(many))
         await hub.kill()
         await hub.start()
-        assert hub.node.trust.open_invitations() == []
+        assert inside(hub).open_invitations() == []
         assert await refusal(overlay, "third", many) == Denial.INVITATION_WITHDRAWN.sentence
-        await overlay.until(lambda: first.joined and hub.node.link.peers.get(first.id))
+        await overlay.until(lambda: first.joined and inside(hub).peer(first))
 
 
 @pytest.mark.parametrize("by_another_admin", [False, True])
@@ -62,9 +63,9 @@ async def test_a_removal_ends_the_invitation_that_the_member_came_by(autojump_cl
         ticket = await invitation(hub, uses=10)
         await overlay.add("mallory", NAT, join=ticket)
         await invite(overlay, hub, "once")
-        assert (await remover.node.trust.remove("mallory")).ended_invitation == id_of(ticket)
+        assert (await inside(remover).remove("mallory")).ended_invitation == id_of(ticket)
         assert await refusal(overlay, "again", ticket) == Denial.INVITATION_WITHDRAWN.sentence
-        assert (await hub.node.trust.remove("once")).ended_invitation is None
+        assert (await inside(hub).remove("once")).ended_invitation is None
 
 
 async def test_a_clock_that_was_a_year_ahead_for_one_invitation_spoils_no_expiry(autojump_clock):
@@ -84,7 +85,7 @@ async def test_a_clock_that_was_a_year_ahead_for_one_invitation_spoils_no_expiry
         await restart(hub)
         assert await refusal(overlay, "late", brief) == Denial.INVITATION_LATE.sentence
         assert await refusal(overlay, "misdated", unused) == Denial.INVITATION_MISDATED.sentence
-        await overlay.until(lambda: hub.node.link.peers.get(temp.id))
+        await overlay.until(lambda: inside(hub).peer(temp))
 
 
 async def test_an_invitation_that_has_expired_stays_so_when_the_clock_goes_back(autojump_clock):
@@ -103,7 +104,7 @@ async def test_a_hub_that_is_restored_from_a_backup_catches_up_first(autojump_cl
         backup = hub.storage.backup()
         await invite(overlay, hub, "alice")
         bob = await overlay.add("bob", NAT, join=used)
-        await hub.node.trust.revoke(id_of(withdrawn))
+        await inside(hub).revoke(id_of(withdrawn))
         await trio.sleep(5)
         await bob.stop()
         await hub.kill()
@@ -117,7 +118,7 @@ async def test_a_hub_that_is_restored_from_a_backup_catches_up_first(autojump_cl
             nursery.start_soon(is_refused, "mallory", used, Denial.INVITATION_USED)
             nursery.start_soon(is_refused, "trudy", withdrawn, Denial.INVITATION_WITHDRAWN)
             nursery.start_soon(lambda: overlay.add("carol", NAT, join=unused))
-            assert (await hub.node.trust.remove("bob")).member.id == bob.id
+            assert (await inside(hub).remove("bob")).member.id == bob.id
         assert (await members_of(hub)).keys() == {"hub", "alice", "carol"}
 
 
@@ -127,8 +128,8 @@ async def test_memberships_that_have_ended_leave_every_ledger_and_the_file(autoj
         ticket = await invitation(hub, uses=100, lasts_s=600, expires_s=300)
         crowd = [await overlay.add(f"temp-{n}", NAT, join=ticket, wait=False) for n in range(60)]
         await overlay.until(lambda: all(each.joined for each in crowd))
-        await hub.node.trust.management.set_groups("temp-0", ["ops"])
-        await hub.node.trust.remove("temp-1")
+        await inside(hub).set_groups("temp-0", ["ops"])
+        await inside(hub).remove("temp-1")
         for each in crowd[1:]:
             await each.stop()
         largest = len(hub.storage.read(TRUST_FILE))

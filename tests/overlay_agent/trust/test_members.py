@@ -14,6 +14,7 @@ from peers.wire.general import Ok
 from peers.wire.overlay import Publish
 from planner.role import RoleSetting
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.trust.kit import (
     NAT,
     YEAR,
@@ -50,7 +51,7 @@ async def test_an_invitation_is_good_once_and_for_its_time(autojump_clock):
         await trio.sleep(5)
         assert await refusal(overlay, "second", once) == Denial.INVITATION_USED.sentence
         assert await refusal(overlay, "third", late) == Denial.INVITATION_LATE.sentence
-        await hub.node.trust.remove("first")
+        await inside(hub).remove("first")
         assert await refusal(overlay, "fourth", once) == Denial.INVITATION_WITHDRAWN.sentence
 
 
@@ -69,7 +70,7 @@ async def test_a_newcomer_whose_answer_was_lost_asks_again_even_when_the_time_is
         alice.storage.remove(TRUST_FILE)
         await trio.sleep(60)
         await alice.start()
-        await overlay.until(lambda: alice.joined and alice.node.own.record.certificate)
+        await overlay.until(lambda: alice.joined and inside(alice).record.certificate)
 
 
 async def test_a_newcomer_waits_for_an_admin_that_is_away_and_says_so(autojump_clock):
@@ -88,7 +89,7 @@ async def test_a_name_belongs_to_one_member_until_it_is_removed(autojump_clock):
     async with closed_overlay() as (overlay, hub):
         alice, bob = [await invite(overlay, hub, name) for name in ("alice", "bob")]
         alice.settings = evolve(alice.settings, join=None)
-        await bob.node.messaging.send("alice", b"ties the name")
+        await inside(bob).send_message("alice", b"ties the name")
         ticket = await invitation(hub)
         assert await refusal(overlay, "ALICE", ticket) == Denial.NAME_TAKEN.sentence
         with pytest.raises(InputError, match="already called"):
@@ -97,9 +98,9 @@ async def test_a_name_belongs_to_one_member_until_it_is_removed(autojump_clock):
         alice.settings = evolve(alice.settings, name="mallory")
         with pytest.raises(InputError, match="cannot be renamed"):
             await alice.start()
-        await hub.node.trust.remove("alice")
+        await inside(hub).remove("alice")
         again = await overlay.add("Alice", NAT, join=ticket)
-        await bob.node.messaging.send("alice", b"to the new key")
+        await inside(bob).send_message("alice", b"to the new key")
         assert (await again.receive()).data == b"to the new key"
 
 
@@ -109,26 +110,26 @@ async def test_a_member_cannot_invite_remove_rename_itself_or_bring_a_second_key
         with pytest.raises(RefusedError, match="Only an admin"):
             await invitation(mallory)
         with pytest.raises(RefusedError, match="Only an admin"):
-            await mallory.node.trust.remove("alice")
+            await inside(mallory).remove("alice")
         with pytest.raises(OverlayError, match="no ticket"):
             mallory.node.ticket()
 
-        identity, credentials = mallory.node.membership.identity, mallory.node.trust.credentials
-        for signer in (None, credentials.own_key_as_owner):
-            assert not ledger_of(hub).add([credentials.sign(Removal, signer, member=alice.id)])
+        identity, signing = inside(mallory).identity, inside(mallory)
+        for signer in (None, signing.own_key_as_owner):
+            assert not ledger_of(hub).add([signing.sign(Removal, signer, member=alice.id)])
 
-        second = await overlay.add("second", NAT, join=mallory.node.overlay.bootstrap.ticket(), wait=False)
-        forged = credentials.sign(Certificate, key=second.node.own.record.key, name="second")
-        for certificate in (forged.raw, credentials.certificate.raw):
-            second.node.own.update(certificate=certificate)
+        second = await overlay.add("second", NAT, join=inside(mallory).bare_ticket(), wait=False)
+        forged = signing.sign(Certificate, key=inside(second).record.key, name="second")
+        for certificate in (forged.raw, signing.certificate.raw):
+            inside(second).change_record(certificate=certificate)
             await trio.sleep(30)
-            assert not second.joined and hub.node.link.peers.get(second.id) is None
+            assert not second.joined and inside(hub).peer(second) is None
         assert Denial.NOT_A_MEMBER.sentence in second.node.problems.current()
 
-        own = mallory.node.own.record
+        own = inside(mallory).record
         claims = Claims(key=own.key, dh=own.dh, name="alice", seq=own.seq + 1, certificate=own.certificate)
-        for record in (Record.sign(identity, claims), second.node.own.record):
-            assert await mallory.node.overlay.router.ask(Publish(record.id, record.signed), Ok) is None
+        for record in (Record.sign(identity, claims), inside(second).record):
+            assert await inside(mallory).ask_by_key(Publish(record.id, record.signed), Ok) is None
 
 
 @pytest.mark.parametrize("nat", [NAT, "symmetric-f:random"], ids=["direct", "relayed"])
@@ -146,7 +147,7 @@ async def test_a_removal_ends_open_streams_at_both_ends(autojump_clock, nat):
             ends.append(await Node(mallory.node).open_stream("alice", "ssh"))
         await trio.sleep(20)
         assert alice.is_direct_to(mallory) == (nat == NAT)
-        await hub.node.trust.remove("mallory")
+        await inside(hub).remove("mallory")
         with trio.fail_after(10):
             for end in ends:
                 with pytest.raises(trio.BrokenResourceError):
@@ -162,7 +163,7 @@ async def test_a_removal_reaches_a_member_that_was_away_with_no_admin_online(aut
         assert await talks(mallory, away)
         await away.stop()
         old_list = hub.storage.read(TRUST_FILE)
-        await laptop.node.trust.remove("mallory")
+        await inside(laptop).remove("mallory")
         await trio.sleep(2)
         await laptop.kill()
         await away.start()
@@ -181,10 +182,10 @@ async def test_a_removed_supernode_keeps_no_clients(autojump_clock):
     async with closed_overlay() as (overlay, hub):
         server = await invite(overlay, hub, "server", "open")
         clients = [await invite(overlay, hub, f"client-{n}") for n in range(3)]
-        await overlay.until(lambda: len(server.node.overlay.clients.present()) == 3, 300)
-        await hub.node.trust.remove("server")
+        await overlay.until(lambda: len(inside(server).present_clients()) == 3, 300)
+        await inside(hub).remove("server")
         await trio.sleep(10)
-        assert server.node.overlay.clients.present() == []
+        assert inside(server).present_clients() == []
         assert await talks(*clients[:2])
 
 
@@ -199,7 +200,7 @@ async def test_a_client_whose_homes_are_both_removed_hears_of_it_elsewhere(autoj
         await hub.start()
         await overlay.until(lambda: hub.is_supernode)
         for each in servers:
-            await hub.node.trust.remove(each.name)
+            await inside(hub).remove(each.name)
         await overlay.until(lambda: list(client.state.homes) == [hub.id], 65)
         assert all(knows_of(client, each) for each in servers)
 
@@ -216,7 +217,7 @@ async def test_a_membership_with_a_term_ends_whatever_the_clocks_say_and_can_be_
         assert not await talks(temp, hub)
         await overlay.until(lambda: Denial.EXPIRED.sentence in temp.node.problems.current())
         await temp.stop()
-        await overlay.until(lambda: laptop.joined and laptop.node.overlay.supernodes)
+        await overlay.until(lambda: laptop.joined and inside(laptop).linked_supernodes)
         temp.settings = evolve(temp.settings, join=await invitation(laptop, name="temp"))
         await temp.start()
         await overlay.until(lambda: temp.joined)
@@ -231,7 +232,7 @@ async def test_an_invitation_that_a_later_one_has_replaced_renews_nothing(autoju
             temp.settings = evolve(temp.settings, join=ticket)
             await temp.start()
             await trio.sleep(60)
-        assert not temp.joined and temp.node.trust.final_refusal == Denial.INVITATION_USED.sentence
+        assert not temp.joined and inside(temp).final_refusal == Denial.INVITATION_USED.sentence
 
 
 async def test_a_clock_that_is_years_ahead_locks_out_no_one_for_good(autojump_clock):
@@ -251,7 +252,7 @@ async def test_a_lost_founder_is_removed_and_those_that_it_invited_stay(autojump
         alice = await invite(overlay, founder, "alice")
         unused = await invitation(founder)
         await overlay.until(lambda: server.is_supernode and server.id in alice.state.homes, 300)
-        await server.node.trust.remove("founder", take_owner_key(founder))
+        await inside(server).remove("founder", take_owner_key(founder))
         await trio.sleep(5)
         assert knows_of(alice, founder) and await talks(alice, server)
         assert await talks(await invite(overlay, server, "bob"), alice)
@@ -298,26 +299,26 @@ async def test_closing_an_open_overlay(autojump_clock):
         ]
         await away.stop()
         await trio.sleep(1)
-        plan = await admin.node.trust.closing.plan(["mallory"])
+        plan = await inside(admin).plan_closing(["mallory"])
         fates = [
             sorted(each.name for each in group) for group in (plan.certified, plan.not_reached, plan.excepted)
         ]
         assert fates == [["alice", "hub"], ["away"], ["mallory"]]
-        admin.node.trust.closing.close(plan.certified)
+        inside(admin).close_overlay(plan.certified)
         assert await talks(alice, admin) and not await talks(mallory, admin)
 
         with pytest.raises(InputError, match="whole id"):
-            await alice.node.trust.closing.accept("admin")
+            await inside(alice).accept_closing("admin")
         with pytest.raises(OverlayError, match="no certificate"):
-            await alice.node.trust.closing.accept(mallory.id.hex())
+            await inside(alice).accept_closing(mallory.id.hex())
         for member in (alice, hub):
-            await member.node.trust.closing.accept(admin.id.hex())
+            await inside(member).accept_closing(admin.id.hex())
             assert await talks(admin, alice)
         newcomer = await overlay.add("newcomer", NAT, join=ticket, wait=False)
         await trio.sleep(30)
         assert not newcomer.joined and not mallory.joined
         with pytest.raises(PeerNotFoundError):
-            await alice.node.overlay.directory.resolve("mallory")
+            await inside(alice).resolve("mallory")
 
         away.settings = evolve(away.settings, join=await invitation(admin))
         await away.start()

@@ -13,6 +13,7 @@ from peers.trust.shelf import ShelfName
 from peers.trust.statements import Certificate, Dismissal, HandOver, Removal, TermsEnded
 from planner.address import Address
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.trust.kit import (
     NAT,
     add,
@@ -36,8 +37,8 @@ NEW_KEY = OwnerKey(bytes(range(32)))
 
 def signs(node, kind, by=None, **fields):
     """What a thief can do with a node's key: sign anything, and have the node spread it."""
-    credentials = node.node.trust.credentials
-    credentials.add([statement := credentials.sign(kind, by, **fields)])
+    signing = inside(node)
+    signing.add_statements([statement := signing.sign(kind, by, **fields)])
     return statement
 
 
@@ -49,19 +50,19 @@ async def test_an_admin_can_neither_remove_nor_make_another(autojump_clock):
     async with closed_overlay() as (overlay, hub):
         second = await invite(overlay, hub, "second", admin=True)
         with pytest.raises(RefusedError, match="Only the owner key can remove an admin"):
-            await second.node.trust.remove("hub")
+            await inside(second).remove("hub")
         with pytest.raises(RefusedError, match="Only the owner key can invite an admin"):
             await invitation(second, admin=True)
         with pytest.raises(RefusedError, match="not this overlay's"):
-            await second.node.trust.remove("hub", NEW_KEY)
+            await inside(second).remove("hub", NEW_KEY)
         alice = await invite(overlay, hub, "alice")
         serve(alice, "ssh", "hub")
         signs(second, Removal, member=hub.id)
-        signs(second, Certificate, key=hub.node.own.record.key, name="hub", guest=True)
+        signs(second, Certificate, key=inside(hub).record.key, name="hub", guest=True)
         signs(second, Certificate, key=invented_key(1), name="hub", named=True)
         await trio.sleep(10)
         assert ledger_of(alice).sums == ledger_of(second).sums
-        assert await reaches(hub, alice, "ssh") and hub.node.trust.credentials.is_admin
+        assert await reaches(hub, alice, "ssh") and inside(hub).is_admin
 
 
 async def test_the_owner_invites_an_admin_on_a_plain_member_and_only_once(autojump_clock):
@@ -71,7 +72,7 @@ async def test_the_owner_invites_an_admin_on_a_plain_member_and_only_once(autoju
         ticket = await invitation(laptop, owner, admin=True)
         second = await overlay.add("second", NAT, join=ticket)
         assert await refusal(overlay, "third", ticket) == Denial.INVITATION_USED.sentence
-        await hub.node.trust.remove("laptop")
+        await inside(hub).remove("laptop")
         assert await talks(await invite(overlay, second, "bob"), hub)
 
 
@@ -83,18 +84,18 @@ async def test_the_owner_removes_an_admin_whatever_it_has_signed(autojump_clock,
         laptop, gone = [await invite(overlay, hub, name) for name in ("laptop", "gone")]
         invited = await invite(overlay, thief, "invited")
         unused = await invitation(thief)
-        await thief.node.trust.remove("gone")
+        await inside(thief).remove("gone")
         signs(thief, TermsEnded, marks=((2**64 - 1, 2**64 - 1),))
         for number in range(1, 4500):
             signs(thief, Removal, member=number.to_bytes(16))
         await overlay.until(lambda: ledger_of(laptop).sums == ledger_of(thief).sums)
-        hidden = thief.node.trust.credentials.sign(Certificate, key=invented_key(1), name="hidden")
+        hidden = inside(thief).sign(Certificate, key=invented_key(1), name="hidden")
 
-        outcome = await laptop.node.trust.remove("thief", owner, keep_members=keep_members)
+        outcome = await inside(laptop).remove("thief", owner, keep_members=keep_members)
         assert outcome.still_removed == ("gone",)
         await trio.sleep(10)
-        late = thief.node.trust.credentials.sign(Removal, member=laptop.id)
-        hub.node.trust.credentials.add([hidden, late])
+        late = inside(thief).sign(Removal, member=laptop.id)
+        inside(hub).add_statements([hidden, late])
         assert (await members_of(hub)).keys() == {"hub", "laptop", *["invited"] * keep_members}
         assert await talks(invited, laptop) == keep_members
         assert knows_of(hub, gone) and not await talks(thief, hub)
@@ -115,7 +116,7 @@ async def test_a_removed_admin_that_starts_later_can_do_nothing_through_a_member
         owner = take_owner_key(hub)
         for each in (senior, away):
             await each.stop()
-        await junior.node.trust.remove("senior", owner)
+        await inside(junior).remove("senior", owner)
         await trio.sleep(3600)
         heal = overlay.internet.partition([senior.machine, away.machine])
         for each in (senior, away):
@@ -134,18 +135,18 @@ async def test_the_owner_undoes_what_a_stolen_key_did_even_if_it_removed_everyon
         laptop, alice, old = [await invite(overlay, founder, name) for name in ("laptop", "alice", "old")]
         bob = await invite(overlay, founder, "bob", groups=("dev",))
         owner = take_owner_key(founder)
-        await founder.node.trust.remove("old")
+        await inside(founder).remove("old")
         await trio.sleep(700)
-        await founder.node.trust.management.set_groups("bob", ["ops"])
-        credentials = founder.node.trust.credentials
-        removals = [credentials.sign(Removal, member=each.id) for each in (server, laptop, alice)]
+        await inside(founder).set_groups("bob", ["ops"])
+        signing = inside(founder)
+        removals = [signing.sign(Removal, member=each.id) for each in (server, laptop, alice)]
         for each in (server, laptop, alice, bob):
-            each.node.trust.credentials.add(removals)
+            inside(each).add_statements(removals)
         await founder.kill()
         await trio.sleep(120)
         assert not await talks(alice, laptop)
 
-        await laptop.node.trust.remove("hub", owner, undo_s=600)
+        await inside(laptop).remove("hub", owner, undo_s=600)
         await overlay.until(lambda: all(knows_of(each, founder) for each in (server, alice, bob)), 300)
         await trio.sleep(30)
         assert await talks(alice, laptop) and await talks(bob, server) and not await talks(old, alice)
@@ -166,17 +167,17 @@ async def test_the_only_hub_is_replaced_and_the_members_return_by_themselves(aut
             await hub.kill()
             await trio.sleep(600)
         if fate != "lost, and removed afterwards":
-            await laptop.node.trust.remove("hub", owner)
+            await inside(laptop).remove("hub", owner)
         await hub.kill()
         ticket = await invitation(laptop, owner, admin=True, name="hub")
         new = await add(overlay, "hub", hub.machine, join=ticket, listen=LISTEN)
         await away.start()
         await overlay.until(lambda: all(each.state.homes == (new.id,) for each in (laptop, home, away)), 120)
         if fate == "lost, and removed afterwards":
-            assert not (await laptop.node.trust.remove(hub.id.hex(), owner)).unconfirmed
+            assert not (await inside(laptop).remove(hub.id.hex(), owner)).unconfirmed
         await trio.sleep(5)
         assert await reaches(laptop, home, "ssh") and await reaches(new, home, "ssh")
-        await away.node.messaging.send("hub", b"by its name")
+        await inside(away).send_message("hub", b"by its name")
         assert (await new.receive()).data == b"by its name"
         assert await talks(await invite(overlay, new, "newcomer", nat), away)
         assert all(each.unconfirmed == () for each in (await members_of(laptop)).values())
@@ -198,8 +199,8 @@ async def test_the_hub_is_replaced_at_another_address(autojump_clock, by_name):
         ticket = await invitation(laptop, owner, admin=True, name="hub")
         new = await add(overlay, "hub", second, join=ticket, wait=False, **place if by_name else {})
         await overlay.until(lambda: all(new.id in each.state.homes for each in (laptop, home)), 180)
-        assert not (await laptop.node.trust.remove(hub.id.hex(), owner)).unconfirmed
-        await home.node.messaging.send("hub", b"by its name")
+        assert not (await inside(laptop).remove(hub.id.hex(), owner)).unconfirmed
+        await inside(home).send_message("hub", b"by its name")
         assert (await new.receive()).data == b"by its name"
 
 
@@ -227,14 +228,14 @@ async def test_the_only_supernode_is_removed_only_with_the_owner_key(autojump_cl
         owner = take_owner_key(hub)
         await overlay.until(lambda: all(server.id in each.state.homes for each in (laptop, home)), 300)
         await hub.stop()
-        await laptop.node.trust.remove("hub", owner)
+        await inside(laptop).remove("hub", owner)
         await away.stop()
         if hub_is_down:
             await server.kill()
             await trio.sleep(60)
         with pytest.raises(RefusedError, match="only supernode"):
-            await laptop.node.trust.remove("server")
-        outcome = await laptop.node.trust.remove("server", owner)
+            await inside(laptop).remove("server")
+        outcome = await inside(laptop).remove("server", owner)
         waiting = ["away", "home"] if hub_is_down else ["away"]
         assert [each.name for each in outcome.unconfirmed] == waiting
         assert knows_of(home, server) != hub_is_down
@@ -249,7 +250,7 @@ async def test_a_member_that_was_off_is_shown_until_it_has_confirmed(autojump_cl
     async with closed_overlay() as (overlay, hub):
         *_, away = [await invite(overlay, hub, name) for name in ("mallory", "alice", "away")]
         await away.stop()
-        assert [each.name for each in (await hub.node.trust.remove("mallory")).unconfirmed] == ["away"]
+        assert [each.name for each in (await inside(hub).remove("mallory")).unconfirmed] == ["away"]
         assert (await members_of(hub))["away"].unconfirmed == ("the removal of mallory",)
         await away.start()
         await trio.sleep(5)
@@ -267,18 +268,18 @@ async def test_after_a_hand_over_the_old_key_can_do_nothing_and_what_it_signed_s
         unused = await invitation(hub, admin=True)
         old = take_owner_key(hub)
         await away.stop()
-        await laptop.node.trust.management.change_owner_key(NEW_KEY, old)
+        await inside(laptop).change_owner_key(NEW_KEY, old)
         with pytest.raises(RefusedError, match="has been replaced"):
-            await laptop.node.trust.remove("second", old)
+            await inside(laptop).remove("second", old)
         with pytest.raises(InputError, match="before"):
-            await laptop.node.trust.management.change_owner_key(old, NEW_KEY)
+            await inside(laptop).change_owner_key(old, NEW_KEY)
         signs(hub, HandOver, old, to=invented_key(1))
         signs(hub, Dismissal, old, member=second.id)
         signs(hub, Certificate, old, key=invented_key(2), name="hidden", admin=True)
         assert [name for name, each in (await members_of(hub)).items() if each.admin] == ["hub", "second"]
         assert await refusal(overlay, "late", unused) == Denial.INVITATION_VOID.sentence
 
-        await laptop.node.trust.remove("hub", NEW_KEY)
+        await inside(laptop).remove("hub", NEW_KEY)
         await hub.kill()
         ticket = await invitation(laptop, NEW_KEY, admin=True, name="hub")
         new = await add(overlay, "hub", hub.machine, join=ticket, listen=LISTEN)
@@ -290,7 +291,7 @@ async def test_after_a_hand_over_the_old_key_can_do_nothing_and_what_it_signed_s
 async def test_a_displaced_certificate_is_forgotten_after_a_week(autojump_clock):
     async with closed_overlay() as (overlay, hub):
         mallory = await invite(overlay, hub, "mallory")
-        await hub.node.trust.remove("mallory")
+        await inside(hub).remove("mallory")
         await restart(hub)
         assert len(ledger_of(hub).displaced) == 1
         await hub.stop()
@@ -309,11 +310,11 @@ async def test_an_admin_cannot_hold_off_its_removal_with_a_long_roll_or_slip_in_
         for number in range(1, reconciler.SHORT_ROLL + 50):
             signs(hub, Certificate, key=invented_key(number), name=f"member-{number}")
         await trio.sleep(150)
-        late = hub.node.trust.credentials.sign(Certificate, key=invented_key(999), name="late")
+        late = inside(hub).sign(Certificate, key=invented_key(999), name="late")
         await hub.kill()
-        plan = await laptop.node.trust.management.plan_removal("hub", owner)
-        laptop.node.trust.credentials.add([late])
-        await laptop.node.trust.management.remove(plan, keep_members="known")
+        plan = await inside(laptop).plan_removal("hub", owner)
+        inside(laptop).add_statements([late])
+        await inside(laptop).carry_out_removal(plan, keep_members="known")
         assert {each.id for each in ledger_of(laptop).members(0)} == {laptop.id, home.id}
 
 
@@ -329,10 +330,10 @@ async def test_in_a_large_overlay_a_client_holds_no_roll_and_must_fetch_it_to_re
         assert len(ledger_of(laptop).shelves[ShelfName.ROLL]) == 1
         await hub.stop()
         with pytest.raises(OverlayError, match="does not know every member"):
-            await laptop.node.trust.remove("second", owner)
-        plan = await laptop.node.trust.management.plan_removal("second", owner)
+            await inside(laptop).remove("second", owner)
+        plan = await inside(laptop).plan_removal("second", owner)
         assert plan.may_miss_some and not plan.invited
         await hub.start()
         await overlay.until(lambda: laptop.state.homes == (hub.id,))
-        await laptop.node.trust.remove("second", owner)
+        await inside(laptop).remove("second", owner)
         assert knows_of(hub, second) and len(ledger_of(hub).members(0)) == reconciler.SHORT_ROLL + 51

@@ -4,6 +4,7 @@ import pytest
 
 from overlay_agent import open_node
 from overlay_agent.base.errors import InputError, RefusedError
+from tests.inside import inside
 
 HERE = "127.0.0.1"
 
@@ -18,7 +19,7 @@ async def found(state):
 async def open_names(state):
     async with open_node(state=state, listen=HERE) as node:
         await node.invite(name="later")
-        return [each.name for each in node._inner.trust.open_invitations()]
+        return [each.name for each in inside(node).open_invitations()]
 
 
 async def test_a_line_that_a_crash_cut_short_is_dropped_and_the_file_goes_on(tmp_path):

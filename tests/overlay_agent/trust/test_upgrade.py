@@ -21,6 +21,7 @@ from peers.trust.denial import Denial
 from peers.trust.owner_key import FILE_NAME, OwnerKey
 from planner.role import RoleSetting
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.trust.kit import (
     NAT,
     YEAR,
@@ -61,8 +62,8 @@ class Upgraded:
         member.machine.jump_wall(2 * YEAR)
         await member.start()
         if is_hub:
-            await self.overlay.until(lambda: member.node.own.record.udp)
-            self.seeds = (Seed(member.node.own.record.contact),)
+            await self.overlay.until(lambda: inside(member).record.udp)
+            self.seeds = (Seed(inside(member).record.contact),)
         await trio.sleep(2)
         return member
 
@@ -121,12 +122,12 @@ async def test_the_owner_key_is_changed_and_then_removes_the_node_that_it_came_f
     async with upgraded(sample) as old:
         hub, first, third, alice = [await old.start(name) for name in ("hub", owner_name, "third", "alice")]
         with pytest.raises(RefusedError, match="Only the owner key"):
-            await third.node.trust.remove(owner_name)
+            await inside(third).remove(owner_name)
         key = take_owner_key(first)
         with pytest.raises(InputError, match="change-owner-key"):
-            await alice.node.trust.remove(owner_name, key)
-        await first.node.trust.management.change_owner_key(NEW_KEY, key)
-        await alice.node.trust.remove(owner_name, NEW_KEY)
+            await inside(alice).remove(owner_name, key)
+        await inside(first).change_owner_key(NEW_KEY, key)
+        await inside(alice).remove(owner_name, NEW_KEY)
         temp = await old.start("temp")
         assert await talks(temp, alice) and knows_of(temp, first) and not await talks(first, hub)
         assert await talks(await old.overlay.add("newcomer", NAT, join=old.invitation()), temp)
@@ -137,7 +138,7 @@ async def test_an_old_invitation_for_an_admin_makes_one_and_an_old_one_can_be_wi
         _, _, third = [await old.start(name) for name in ("hub", "founder", "third")]
         admin = await old.overlay.add("fourth", NAT, join=old.invitation("admin-invitation.txt"))
         assert await talks(await invite(old.overlay, admin, "bob"), third)
-        await third.node.trust.revoke(old.invitation().invitation)
+        await inside(third).revoke(old.invitation().invitation)
         await restart(third)
         assert (
             await refusal(old.overlay, "newcomer", old.invitation()) == Denial.INVITATION_WITHDRAWN.sentence
@@ -152,7 +153,7 @@ async def test_the_files_of_an_overlay_with_an_owner_key_open_whole(autojump_clo
             hub.storage.write(file.name, file.read_bytes())
         await hub.start()
         ticket = Ticket.parse((sample / "invitation.txt").read_text())
-        assert [each.name for each in hub.node.trust.open_invitations()] == ["newcomer"]
+        assert [each.name for each in inside(hub).open_invitations()] == ["newcomer"]
         await overlay.add("newcomer", NAT, join=ticket)
         await invitation(hub, OwnerKey.parse((sample / FILE_NAME).read_text(), FILE_NAME), admin=True)
         members = await members_of(hub)

@@ -13,6 +13,7 @@ from overlay_agent.apps.forwarding.spec import parse_exposures, parse_forward
 from planner.address import Address
 from sims import loopback
 from sims.loopback import OVERLAY_AGENT, clean_environment, loopback_overlay
+from tests.inside import inside
 from tests.needs import need_program
 from tests.overlay_agent.apps.streams.on_lines import NEAR, on_a_line
 from tests.overlay_agent.apps.streams.pipes import noise, read_all, send_and_end
@@ -90,7 +91,9 @@ async def test_a_stopping_node_waits_ten_seconds_for_a_late_reader(stopped, read
     async with on_a_line(NEAR, expose=parse_exposures(["web=80"])) as pair:
         alice, data, got = pair.alice.node, noise(2_500_000), []
         listener = pair.bob.node.host.network.listen_tcp(Address("127.0.0.1", 80))
-        bound = (await pair.nursery.start(alice.apps.forwards.hold, parse_forward("0=bob:web"), print)).local
+        bound = (
+            await pair.nursery.start(inside(alice).hold_forward, parse_forward("0=bob:web"), print)
+        ).local
         client, server = (
             (await alice.host.network.connect_tcp(bound)).stream,
             (await listener.accept()).stream,
@@ -108,7 +111,7 @@ async def test_a_stopping_node_waits_ten_seconds_for_a_late_reader(stopped, read
         await trio.sleep(1)
         pair.nursery.start_soon(read)
         began = trio.current_time()
-        await getattr(pair, stopped).node.apps.leave()
+        await inside(getattr(pair, stopped)).drain_streams()
         if reads_after_s:
             assert trio.current_time() - began < reads_after_s + 2
             assert got == [data]
@@ -120,7 +123,7 @@ async def test_idle_streams_do_not_keep_a_stopping_node(autojump_clock):
     async with on_a_line(NEAR) as pair:
         await trio.sleep(1)
         with trio.fail_after(0.2):
-            await pair.alice.node.apps.leave()
+            await inside(pair.alice).drain_streams()
 
 
 def test_the_forward_command_outlives_a_restart_of_its_node(open_ends):

@@ -14,6 +14,7 @@ from planner.address import Address
 from planner.role import RoleSetting
 from sims.hubs import add_hub
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.apps.streams.pipes import transfer
 
 WEB, PORT = Address("127.0.0.1", 80), Address("127.0.0.1", 8080)
@@ -33,7 +34,7 @@ async def one_hub():
 
 
 async def apply(member, expose=(), forward=()):
-    await member.node.apps.apply(parse_exposures(expose), parse_forwards(forward))
+    await inside(member).expose_and_forward(parse_exposures(expose), parse_forwards(forward))
 
 
 async def connect(client, listener, port=PORT):
@@ -53,7 +54,7 @@ async def renamed(member, name):
 
 async def is_admitted(member, service="ssh"):
     try:
-        await member.node.streams.open(await member.node.find_peer("bob"), Service(service), enquiry=True)
+        await inside(member).open_stream(await member.node.find_peer("bob"), Service(service), enquiry=True)
     except RefusedError:
         return False
     return True
@@ -101,8 +102,8 @@ async def test_a_change_drops_no_connection_that_is_allowed_and_a_wrong_one_chan
         with pytest.raises(OverlayError, match=r"Cannot listen on 127\.0\.0\.1:9001"):
             await apply(alice, expose=["new=1"], forward=["9000=bob:web", "9001=bob:web"])
         taken.close()
-        assert [str(each.forward) for each in alice.node.apps.forwards] == ["127.0.0.1:8080=bob:web"]
-        assert not alice.node.streams.services
+        assert [str(each.forward) for each in inside(alice).forwards] == ["127.0.0.1:8080=bob:web"]
+        assert not inside(alice).services
         alice.node.host.network.listen_tcp(Address(PORT.ip, 9000))
 
         await apply(bob, expose=["web=82@alice", "other=81"])
@@ -133,7 +134,7 @@ async def test_a_peer_lists_only_what_it_opens_to_the_asker(autojump_clock):
     async with one_hub() as (_, add):
         alice = await add("alice")
         await add("bob", "web=80", "dns=53/udp@alice", "ssh=22@hub")
-        listed = await alice.node.apps.services_of(await alice.node.find_peer("bob"))
+        listed = await inside(alice).services_of(await alice.node.find_peer("bob"))
         assert listed == [Service("web"), Service("dns", udp=True)]
 
 

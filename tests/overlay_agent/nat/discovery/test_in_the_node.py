@@ -16,6 +16,7 @@ from planner.profile import Allocation, Dependence, NatType
 from planner.role import RoleSetting
 from sims.network import KERNEL_KINDS, Conditions, nat_model
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.nat.discovery.kit import PORT, check, our_server, verdict
 
 TYPES = [kind.value for kind in NatType if "cone" in kind or "symmetric" in kind]
@@ -120,7 +121,7 @@ async def test_a_helper_that_dies_in_the_middle_causes_no_wrong_verdict(autojump
         for step in range(24):
             machine = publics[step % 3].machine
             member.node.host.clock.call_later(0.03 * step, lambda m=machine: setattr(m, "online", False))
-            report = (await member.node.discovery.check(Options()))[0]
+            report = (await inside(member).check_nat(Options()))[0]
             assert report.profile.type in (nat, NatType.UNKNOWN)
             await trio.sleep(1)
             machine.online = True
@@ -165,7 +166,7 @@ async def test_each_family_has_its_own_profile(autojump_clock):
     async with open_overlay(1) as overlay:
         await overlay.add_supernodes(3, ipv6=True)
         member = await overlay.add("member", overlay.internet.machine("ps-seq1", ipv6=True))
-        types = lambda: [member.node.discovery.profile(family).type for family in Family]  # noqa: E731
+        types = lambda: [inside(member).nat_profile(family).type for family in Family]  # noqa: E731
         await overlay.until(lambda: NatType.UNKNOWN not in types(), 20)
         assert types() == [NatType.SYMMETRIC_F, NatType.FIREWALL]
 
@@ -200,7 +201,7 @@ async def test_plain_clients_get_all_of_rfc_5780_from_supernodes_on_one_port(aut
         listen = {"listen": (Address("0.0.0.0", 4000),)} if same_port else {}
         first, second = await overlay.add_supernodes(2, **listen)
         await trio.sleep(10)
-        address = first.node.discovery.stun_address()
+        address = inside(first).stun_address()
         for nat in TYPES:
             profile = (await check(overlay.internet.host(nat), address)).profile
             assert profile.nat and profile.type == (nat if same_port else NatType.UNKNOWN)
@@ -213,7 +214,7 @@ async def test_a_client_at_the_partners_site_is_offered_no_second_address(autoju
     async with open_overlay(1) as overlay:
         first, partner = await overlay.add_supernodes(2, listen=(Address("0.0.0.0", 4000),))
         await trio.sleep(10)
-        address = first.node.discovery.stun_address()
+        address = inside(first).stun_address()
         assert (await check(overlay.internet.host(), address)).profile.type is NatType.OPEN
         profile = (await check(partner.machine.start().host, address)).profile
         assert "names no second address" in profile.unknown["filtering"]
@@ -226,7 +227,7 @@ async def test_a_member_cannot_aim_a_helper_at_someone_else(autojump_clock):
         await classified(overlay, member)
         stranger, arrived = Address(overlay.internet.machine().ip, 9), []
         overlay.internet.taps.append(lambda packet: arrived.append(packet) if packet.to.port == 9 else None)
-        ask, helper = member.node.link.requests.ask, member.node.link.peers.get(public.id)
+        ask, helper = inside(member).ask, inside(member).peer(public)
         reply = encode(
             StunMessage(transaction=bytes(12), kind=MessageClass.SUCCESS, xor_mapped_address=stranger)
         )
@@ -269,10 +270,10 @@ async def test_a_spare_path_that_has_died_gives_no_finding(autojump_clock):
         member = await overlay.add("member", overlay.internet.machine("port-restricted", ipv6=True))
         await trio.sleep(10)
         for one, other in ((hub, member), (member, hub)):
-            peer = one.node.link.peers.get(other.id)
-            one.node.link.paths.select(peer, next(p for p in peer.paths.values() if ":" in p.remote.ip))
+            peer = inside(one).peer(other)
+            inside(one).use_path(peer, next(p for p in peer.paths.values() if ":" in p.remote.ip))
         await trio.sleep(5)
         overlay.internet.taps.append(lambda packet: ":" in packet.to.ip)
         member.machine.router.renumber()
-        (found,) = [each.profile for each in await member.node.discovery.check(Options()) if each.family == 4]
+        (found,) = [each.profile for each in await inside(member).check_nat(Options()) if each.family == 4]
         assert (found.udp, found.nat, found.mapped) == (None, None, None)

@@ -14,6 +14,7 @@ from planner.role import RoleSetting
 from sims.hubs import HUB_PORT, HubPlace, add_hub
 from sims.network import Link, nat_model
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.nat.discovery.kit import verdict
 from tests.overlay_agent.overlay.small import go_direct
 
@@ -66,7 +67,7 @@ async def test_what_is_only_likely_is_shown_as_such(autojump_clock):
         home, phone = await overlay.add("home", "port-restricted"), await overlay.add("phone", "ps-random")
         await home.stop()
         await trio.sleep(10)
-        checked = (await phone.node.discovery.check(Options()))[0].profile
+        checked = (await inside(phone).check_nat(Options()))[0].profile
     assert (checked.type, checked.likely_mapping, checked.likely_filtering) == (NatType.UNKNOWN, PS, PS)
     likely = nat_to_json(checked)["likely_types"]
     assert likely[0]["type"] == "symmetric-f" and sum(each["chance"] for each in likely) == pytest.approx(
@@ -138,7 +139,7 @@ async def test_a_peer_with_a_direct_path_is_a_second_observer_and_what_it_saw_is
         await overlay.until(lambda: profile_of(member).type is NatType.PORT_RESTRICTED_CONE)
         await phone.stop()
         await trio.sleep(5)
-        assert (await member.node.discovery.check(Options()))[0].profile.type is NatType.PORT_RESTRICTED_CONE
+        assert (await inside(member).check_nat(Options()))[0].profile.type is NatType.PORT_RESTRICTED_CONE
 
 
 async def test_a_router_that_keeps_ports_on_two_addresses_is_recognised(autojump_clock):
@@ -227,7 +228,7 @@ async def test_a_family_that_comes_up_later_gets_a_profile(autojump_clock):
         member = await overlay.add("member", "port-restricted", **CLIENT)
         await trio.sleep(30)
         member.machine.set_ips(*member.machine.ips, member.machine.router.lease_ipv6(member.machine))
-        await overlay.until(lambda: member.node.discovery.profile(Family.IPV6).type is NatType.FIREWALL, 20)
+        await overlay.until(lambda: inside(member).nat_profile(Family.IPV6).type is NatType.FIREWALL, 20)
 
 
 def test_status_does_not_call_unknown_what_it_has_measured():

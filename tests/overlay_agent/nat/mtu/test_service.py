@@ -13,6 +13,7 @@ from overlay_agent.nat.mtu.service import SEARCH_AGAIN_S, Support
 from peers.packets import SAFE_DATAGRAM
 from sims.network import Conditions, Link
 from sims.overlay import open_overlay
+from tests.inside import inside
 
 LARGE = Random(0).randbytes(60_000)
 
@@ -34,7 +35,7 @@ async def deliver(sender, receiver, data):
 
 
 def max_datagram(member, other):
-    return member.node.link.peers.get(other.id).path.max_datagram
+    return inside(member).peer(other).path.max_datagram
 
 
 def findings(member, other):

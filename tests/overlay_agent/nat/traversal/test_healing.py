@@ -7,6 +7,7 @@ import trio
 
 from overlay_agent.base.errors import OverlayError
 from sims.network import nat_model
+from tests.inside import inside
 from tests.punching import both_direct, clients, methods, punch, report, rows, supernodes, virtual
 
 
@@ -15,7 +16,7 @@ async def seconds_to_direct_echo(overlay, sender, receiver):
     with trio.fail_after(120):
         while True:
             with suppress(OverlayError):
-                if (await sender.node.pinger.ping(receiver.id)).address:
+                if (await inside(sender).ping(receiver.id)).address:
                     return overlay.elapsed - began
             await trio.sleep(1)
 
@@ -57,8 +58,8 @@ async def test_keep_alives_into_a_dead_mapping_prove_nothing_and_an_idle_pair_pu
         await punch(overlay, alice, bob)
         alice.machine.router.renumber()
         await overlay.until(lambda: len(rows(bob, alice, "direct")) == 2, 60)
-        assert (await bob.node.pinger.ping(alice.id)).address.ip == alice.machine.router.ip
-        assert len(alice.node.traversal.spare) == 1
+        assert (await inside(bob).ping(alice.id)).address.ip == alice.machine.router.ip
+        assert len(inside(alice).spare_sockets) == 1
 
 
 @virtual
@@ -84,7 +85,7 @@ async def test_a_path_outlives_bindings_of_ten_seconds(kinds):
         await punch(overlay, alice, bob)
         rounds = len(methods(alice, bob))
         await trio.sleep(300)
-        assert (await alice.node.pinger.ping(bob.id)).address
+        assert (await inside(alice).ping(bob.id)).address
         assert len(methods(alice, bob)) == rounds
 
 
@@ -102,9 +103,9 @@ async def test_a_peer_that_dies_in_mid_search_leaves_no_sockets_and_is_punched_a
     async with supernodes() as overlay:
         alice, bob = await clients(overlay, "ps-random", "port-restricted")
         await alice.send(bob, b"hello")
-        await overlay.until(lambda: len(alice.node.traversal.spare) == 256)
+        await overlay.until(lambda: len(inside(alice).spare_sockets) == 256)
         await bob.kill()
-        await overlay.until(lambda: not len(alice.node.traversal.spare), 40)
+        await overlay.until(lambda: not len(inside(alice).spare_sockets), 40)
         await bob.start()
         await overlay.until(lambda: bob.joined)
         assert await seconds_to_direct_echo(overlay, alice, bob) < 30

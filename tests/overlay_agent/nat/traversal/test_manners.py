@@ -15,6 +15,7 @@ from peers.wire.traversal import Instruction, Nat, NatAdvertisement, Offer, Roun
 from planner.address import Address, Family
 from planner.traversal.plan import Action, Finding, Method, Side, Technique
 from sims.world.state_size import table_sizes
+from tests.inside import inside
 from tests.punching import both_direct, clients, methods, packets_to, punch, report, rows, supernodes, virtual
 
 
@@ -30,7 +31,7 @@ def mine(action, count=1, **more):
 async def dictate(liar, victim, target, *steps, method=Method.DIRECT):
     """Leads a round by hand, claiming to be at `target`."""
     peer = await liar.node.find_peer(victim.name)
-    ask = liar.node.link.requests.ask
+    ask = inside(liar).ask
     nats = (Nat(family=Family.IPV4, mapped=(target,)),)
     standing = NatAdvertisement(
         nats=nats, max_method=Method.BIRTHDAY, max_sockets=256, priming_ttl=4, leads=True
@@ -57,7 +58,7 @@ async def test_a_peer_cannot_aim_a_burst_at_a_third_party(steps):
         seen = packets_to(overlay, bystander.ip)
         done = await dictate(liar, victim, Address(bystander.ip, 53), *steps)
         await trio.sleep(70)
-        assert (done.finding, seen, len(victim.node.traversal.spare)) == (Finding.UNWITNESSED, [], 0)
+        assert (done.finding, seen, len(inside(victim).spare_sockets)) == (Finding.UNWITNESSED, [], 0)
 
 
 @virtual
@@ -111,11 +112,11 @@ async def test_many_searches_at_once_share_the_nodes_budgets():
         while not all(both_direct(alice, other) for other in others):
             assert len(sent) < 600
             sent.append(alice.machine.sent_packets)
-            sockets.append(len(alice.node.traversal.spare))
+            sockets.append(len(inside(alice).spare_sockets))
             await trio.sleep(0.1)
         assert 256 <= max(sockets) <= 300
         assert max(later - earlier for earlier, later in zip(sent, sent[10:], strict=False)) < 200 * 1.25 + 40
-        assert len(alice.node.traversal.spare) == 4
+        assert len(inside(alice).spare_sockets) == 4
 
 
 @virtual
@@ -133,7 +134,7 @@ async def test_a_pair_that_keeps_failing_backs_off_and_spares_the_router():
         assert len(waits) >= 3 and all(later > earlier for earlier, later in pairwise(waits)), waits
         assert 200 < most_in_a_second(seen) <= 250 * 1.25
         assert 2000 < alice.machine.router.udp.peak_flows < 4096
-        assert len(bob.node.traversal.spare) == 0
+        assert len(inside(bob).spare_sockets) == 0
 
 
 @virtual
@@ -145,9 +146,9 @@ async def test_a_search_stops_at_its_first_hit():
         opened = overlay.elapsed
         await trio.sleep(5)
         assert len({packet.to for time, packet in seen if time > opened} | {None}) <= 2
-        assert len(bob.node.traversal.spare) == 1
+        assert len(inside(bob).spare_sockets) == 1
         await alice.stop()
-        await overlay.until(lambda: len(bob.node.traversal.spare) == 0, 5)
+        await overlay.until(lambda: len(inside(bob).spare_sockets) == 0, 5)
 
 
 @virtual

@@ -8,6 +8,7 @@ from sims.hubs import HubPlace, add_hub
 from sims.network import Link, nat_model
 from sims.network.vpn import Vpn
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.punching import both_direct, clients, one_hub, punch, report, rows, virtual
 
 
@@ -59,7 +60,7 @@ async def test_two_hosts_with_different_public_addresses_meet_on_the_network_tha
         Vpn(*machines, latency_s=0.005)
         alice, bob = await clients(overlay, *machines)
         await punch(overlay, alice, bob)
-        assert (await alice.node.pinger.ping(bob.id)).address.ip.startswith("10.8.")
+        assert (await inside(alice).ping(bob.id)).address.ip.startswith("10.8.")
 
 
 @virtual
@@ -70,7 +71,7 @@ async def test_a_slow_vpn_does_not_keep_a_pair_from_its_punch():
         alice, bob = await clients(overlay, *machines)
         await punch(overlay, alice, bob)
         await trio.sleep(30)
-        assert (await alice.node.pinger.ping(bob.id)).address.ip == bob.machine.router.ip
+        assert (await inside(alice).ping(bob.id)).address.ip == bob.machine.router.ip
 
 
 @virtual
@@ -81,7 +82,7 @@ async def test_a_fast_vpn_wins_over_a_punched_path():
         alice, bob = await clients(overlay, *machines)
         await punch(overlay, alice, bob)
         await trio.sleep(30)
-        assert (await alice.node.pinger.ping(bob.id)).address.ip.startswith("10.8.")
+        assert (await inside(alice).ping(bob.id)).address.ip.startswith("10.8.")
 
 
 @pytest.mark.parametrize("kinds", [("ps-seq1", "ps-seq2"), ("linux-bare", "as-seq1")])

@@ -4,6 +4,7 @@ import trio
 
 from overlay_agent.base.bugs import bug_handler
 from overlay_agent.nat.traversal.state import TRANSITIONS, PunchEvent, PunchState
+from tests.inside import inside
 from tests.punching import both_direct, clients, one_hub, virtual
 
 
@@ -40,4 +41,4 @@ async def test_a_bug_in_an_attempt_leaves_no_socket_and_the_pair_tries_again():
         await alice.send(bob, b"hello")
         await overlay.until(lambda: both_direct(alice, bob), 30)
         await trio.sleep(15)
-        assert len(bugs) == 1 and len(alice.node.traversal.spare) == 1
+        assert len(bugs) == 1 and len(inside(alice).spare_sockets) == 1

@@ -9,6 +9,7 @@ from overlay_agent.base.decisions import Kind
 from planner import Address, Allocation, Method, plan_traversal
 from sims.network import CARRIER_LAN, KERNEL_KINDS, Conditions, Link, nat_model
 from sims.world.truth import feasible
+from tests.inside import inside
 from tests.punching import both_direct, clients, methods, punch, report, rows, supernodes, virtual
 
 
@@ -44,8 +45,8 @@ async def check_every_pair(overlay, nats):
     overlay.internet.partition(member.machine for member in overlay.members[:3])
     await trio.sleep(150)
     for sender, receiver in direct:
-        assert (await sender.node.pinger.ping(receiver.id)).address, (sender, receiver)
-        assert (await receiver.node.pinger.ping(sender.id)).address, (receiver, sender)
+        assert (await inside(sender).ping(receiver.id)).address, (sender, receiver)
+        assert (await inside(receiver).ping(sender.id)).address, (receiver, sender)
     return direct
 
 
@@ -55,9 +56,9 @@ async def test_33_of_the_36_kernel_pairs_go_direct_whichever_side_starts():
         direct = await check_every_pair(overlay, KERNEL_KINDS)
         assert len(direct) == 64 - 5
         for member in overlay.members:
-            paths = [peer.path for peer in member.node.link.peers if peer.path]
-            mains = member.node.link.sockets.main.values()
-            assert len(member.node.traversal.spare) == sum(path.carrier not in mains for path in paths)
+            paths = [peer.path for peer in inside(member).peers if peer.path]
+            mains = inside(member).main_sockets
+            assert len(inside(member).spare_sockets) == sum(path.carrier not in mains for path in paths)
 
 
 @virtual
@@ -170,10 +171,10 @@ async def test_two_hosts_on_one_lan_with_the_same_port_each_get_their_own_paths(
         alice, bob = await clients(overlay, router.add_machine(), router.add_machine(), listen=same_port)
         (carol,) = await clients(overlay, "port-restricted")
         await punch(overlay, alice, bob)
-        assert (await alice.node.pinger.ping(bob.id)).address == (bob.machine.ip, 7000)
+        assert (await inside(alice).ping(bob.id)).address == (bob.machine.ip, 7000)
         for member in (alice, bob):
             await punch(overlay, carol, member)
-            assert (await carol.node.pinger.ping(member.id)).address.ip == router.ip
+            assert (await inside(carol).ping(member.id)).address.ip == router.ip
 
 
 @pytest.mark.parametrize("hairpin", [True, False])
