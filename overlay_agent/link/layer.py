@@ -45,4 +45,4 @@ class LinkLayer:
         self.requests = Requests(host, context.tasks.start_soon, self.links, transfers, counts)
         self.steering = Steering(context, identity.id, self.peers, self.paths, self.links, self.requests)
         self.sleep_watch = SleepWatch(host.clock, self.peers, self.paths, context.recorder)
-        PathLog(self.peers, self.paths, context.recorder)
+        PathLog(identity.id, self.peers, self.paths, context.recorder)

@@ -1,4 +1,4 @@
-"""A node's role rows as the periods for which it held each role."""
+"""A node's role rows as the periods for which it held each role, each with its reason."""
 
 from collections.abc import Iterable
 
@@ -6,7 +6,6 @@ from attrs import evolve, frozen
 
 from overlay_agent.base.decisions import Kind
 from overlay_agent.log.query import Row
-from planner.role import Role
 
 STOPPED = "stopped"
 STARTED = "started"
@@ -27,7 +26,7 @@ def role_name(row: Row) -> str:
 
 
 def role_periods(rows: Iterable[Row]) -> list[Period]:
-    """Takes role and node rows, oldest first."""
+    """Takes role and node rows, oldest first. A new reason for the same role begins a new period."""
     periods: list[Period] = []
     open_ones: dict[str, int] = {}
     for row in rows:
@@ -36,10 +35,7 @@ def role_periods(rows: Iterable[Row]) -> list[Period]:
         role = role_name(row)
         if (number := open_ones.get(row.node_id)) is not None:
             period = periods[number]
-            if period.role == role:
-                # Every node starts as a client before it knows anything; the real reason comes later.
-                if role == Role.CLIENT == period.cause.evidence.get("previous"):
-                    periods[number] = evolve(period, cause=row)
+            if (period.role, period.cause.reason) == (role, row.reason):
                 continue
             periods[number] = evolve(period, end=row.time)
             del open_ones[row.node_id]

@@ -256,7 +256,8 @@ class Homes:
         peer.release(Hold.HOME)
         if peer.path:
             self._requests.tell(peer, Detach())
-        entry = HomeReleased(HomeOutcome.LEFT if peer.path else HomeOutcome.LOST, cause, measured, other)
+        lost = cause in (LeavingCause.CLOSED, LeavingCause.SILENT)
+        entry = HomeReleased(HomeOutcome.LOST if lost else HomeOutcome.LEFT, cause, measured, other)
         self._recorder.log(entry, reason, peer)
 
     def _announce(self) -> None:
@@ -269,6 +270,9 @@ class Homes:
         if peer.path:
             if before and before.tcp != peer.path.tcp:
                 self._log_attached(peer, peer.path)
+            return
+        if peer.closed and self._stopped:
+            self._release(peer, LeavingCause.STOPPED, "This node is stopping.")
             return
         if peer.closed:
             self._release(peer, LeavingCause.CLOSED, "It closed the link.")

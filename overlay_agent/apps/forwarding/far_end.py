@@ -29,6 +29,7 @@ class FarEnd:
         """`find_peer` must hold a name to the first key seen with it."""
         self.peer = peer
         self.service = service
+        self.found: Named | None = None
         self._streams = streams
         self._find_peer = find_peer
 
@@ -48,7 +49,7 @@ class FarEnd:
             await trio.sleep(RETRY_S)
 
     async def _open(self, *, enquiry: bool) -> Channel:
-        peer = await self._find_peer(self.peer)
+        self.found = peer = await self._find_peer(self.peer)
         if name_key(peer.name) != name_key(self.peer) and peer.id.hex().startswith(self.peer.lower()):
             # From here on the start of an id leads to this key, whoever shares it later.
             self.peer = peer.id.hex()

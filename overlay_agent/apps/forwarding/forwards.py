@@ -82,7 +82,7 @@ class Forwards:
             with ExitStack() as undo:
                 for port, forward in wanted.items():
                     if port not in self._kept:
-                        added[port] = await self._bind(forward, partial(self._log_failure, forward.listen))
+                        added[port] = await self._bind(forward, partial(self._log_failure, forward))
                         undo.callback(added[port].stop_listening)
                 undo.pop_all()
             for port, (forward, forwarder, _) in self._kept.items():
@@ -108,7 +108,11 @@ class Forwards:
         sockets = await bind_all(network, forward.listen, lambda at: network.open_udp(at, lambda *_: None))
         return UdpForwarder(sockets, far_end, on_error, self._streams.datagrams, self._host.clock)
 
-    def _log_failure(self, listen: HostPort, error: OverlayError) -> None:
+    def _log_failure(self, forward: Forward, error: OverlayError) -> None:
         if (now := self._host.clock.now()) - self._logged_at >= LOG_INTERVAL:
             self._logged_at = now
-            self._recorder.log(ForwardFailed(str(listen)), f"On the forward at {listen}: {error}")
+            # A reload may have led the port to another peer since it was bound, or given it up.
+            kept = self._kept.get(forward.port)
+            entry = ForwardFailed(str(forward.listen), kept.forward.peer if kept else forward.peer)
+            peer = kept.forwarder.far_end.found if kept else None
+            self._recorder.log(entry, f"On the forward at {forward.listen}: {error}", peer)

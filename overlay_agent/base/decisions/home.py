@@ -25,6 +25,7 @@ class LeavingCause(StrEnum):
     BETTERED = "bettered"
     CLOSED = "closed"
     SILENT = "silent"
+    STOPPED = "stopped"
 
 
 @frozen

@@ -13,6 +13,7 @@ from planner.ways import MoveCause
 class PathOutcome(StrEnum):
     DIRECT = "direct"
     RELAYED = "relayed"
+    LOST = "lost"
     CLOSED = "closed"
 
 
@@ -50,9 +51,19 @@ class OnPath(_OnWay):
 @frozen(kw_only=True)
 class OnRelay(_OnWay):
     outcome: ClassVar = PathOutcome.RELAYED
+    # The relay's name, if this node knows it, and its id. The relay is never one of the pair.
     via: str | None
+    via_id: bytes | None = None
     # A direct path that is still open, and measures worse.
     instead_of: Address | None = None
+
+
+@frozen
+class NoPath(Entry):
+    """No direct path is open, and no third node could relay."""
+
+    kind: ClassVar = Kind.PATH
+    outcome: ClassVar = PathOutcome.LOST
 
 
 @frozen

@@ -46,6 +46,8 @@ class ForwardFailed(Entry):
     kind: ClassVar = Kind.STREAM
     outcome: ClassVar = StreamOutcome.FORWARD_FAILED
     listen: str
+    # The peer as the forward names it. The row has its id only if the forward has ever found it.
+    to: str
 
 
 @frozen

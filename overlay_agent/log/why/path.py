@@ -27,6 +27,7 @@ class Reached(StrEnum):
 _STATES: dict[tuple[str, str], Reached] = {
     (Kind.PATH, PathOutcome.DIRECT): Reached.DIRECT,
     (Kind.PATH, PathOutcome.RELAYED): Reached.RELAYED,
+    (Kind.PATH, PathOutcome.LOST): Reached.UNREACHABLE,
     (Kind.HOME, HomeOutcome.ATTACHED): Reached.DIRECT,
     (Kind.ROUTE, RouteOutcome.UNREACHABLE): Reached.UNREACHABLE,
 }
@@ -108,6 +109,8 @@ def _summary(history: History, peer: LoggedNode, now: Row, later: list[Row]) -> 
     ended = history.ended_after(now)
     if ends and not ended:
         ended = f"That ended at {history.at(ends[-1])}. {ends[-1].reason}"
+    if now.outcome == PathOutcome.LOST:
+        return f"{history.name} had no path to {peer.name} from {when}. {now.reason} {ended or ''}".strip()
     if _reached(now) is Reached.UNREACHABLE:
         return f"{history.name} could not reach {peer.name} at {when}, by any path. {now.reason}"
     if _reached(now) is Reached.DIRECT:
@@ -121,7 +124,10 @@ def _summary(history: History, peer: LoggedNode, now: Row, later: list[Row]) -> 
         if mtu and mtu.evidence.get("address") == found.get("address"):
             more.append(f"The path carries packets of {mtu.evidence.get('path_mtu')} bytes.")
     else:
-        how, more = _relay(history, found.get("via")), [now.reason] if now.kind == Kind.PATH else []
+        how, more = (
+            _relay(history, found.get("via") or found.get("via_id")),
+            [now.reason] if now.kind == Kind.PATH else [],
+        )
         if "instead_of" in found and not ended:
             more.append(f"The direct path to {found['instead_of']} is still open.")
     verb, since = ("reached", "from") if ended else ("reaches", "since")

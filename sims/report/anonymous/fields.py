@@ -212,6 +212,7 @@ _EVIDENCE: Mapping[str, Filter] = {
         transport=_TRANSPORT,
         rtt_ms=_number,
         via=_NAME,
+        via_id=_MEMBER_ID,
         instead_of=_ADDRESS,
         cause=_code(MoveCause),
         left=_WAY,
@@ -242,7 +243,7 @@ _EVIDENCE: Mapping[str, Filter] = {
         protocol=_code(("pcp", "nat-pmp", "upnp")), external=_ADDRESS, gateway=_IP, attempts=_number
     ),
     Kind.STREAM: _table(
-        streams=_number, service=_replaced(StandIns.service), transport=_TRANSPORT, listen=_ADDRESS
+        streams=_number, service=_replaced(StandIns.service), transport=_TRANSPORT, listen=_ADDRESS, to=_NAME
     ),
 }
 OUTCOMES: Mapping[str, frozenset[str]] = {

@@ -39,6 +39,7 @@ _OF_OUTCOME: Mapping[str, Mapping[str, str]] = {
     Kind.PATH: {
         "direct": "Traffic takes a direct path.",
         "relayed": "Traffic takes a relay.",
+        "lost": "No path is left.",
         "closed": "The session ended.",
     },
     Kind.ROUTE: {

@@ -133,7 +133,8 @@ def test_counts(cli, log):
 def test_a_role_history_reads_as_a_timeline(cli, log):
     assert cli("log", log, "--timeline").out.splitlines() == [
         "FROM                 FOR      ROLE       ARRIVED   REASON",
-        "2026-03-01 13:00:01  30 s     candidate  -         Discovery passed.",
+        "2026-03-01 13:00:01  4 s      candidate  -         Discovery passed.",
+        "2026-03-01 13:00:05  26 s     candidate  3 of 3    Too few votes.",
         "2026-03-01 13:00:31  48 h     supernode  12 of 12  Enough arrived.",
         "2026-03-03 13:00:00  ongoing  stopped    -         Because.",
     ]
