@@ -20,7 +20,7 @@ from sims.world.simulate import simulate
 
 SHOWN = 22
 # Plumbing, which passes on what others cause.
-PLUMBING = ("/base/", "main_socket", "/links.py", "/requests.py", "/transfers.py", "/transactions.py")
+PLUMBING = ("/base/", "main_socket", "/links.py", "/requests.py", "/transfers.py", "/stun_client.py")
 counts = {title: Counter() for title in ("Datagrams", "Timers that fired", "Handshakes", "Task switches")}
 
 

@@ -1,6 +1,7 @@
 """Small containers and meters that cannot grow without limit."""
 
 from collections.abc import Iterator
+from random import Random
 from sys import getsizeof
 from typing import Any, Generic, TypeVar
 
@@ -78,14 +79,25 @@ class TokenBucket:
 
 
 class Backoff:
-    """A time before which something is not tried again. The pause doubles, and starts anew after a rest."""
+    """Pauses that grow with each failure. With `rng` each is up to a quarter shorter, to spread nodes out.
 
-    __slots__ = ("_due", "_first_s", "_longest_s", "_pause_s")
+    A loop sleeps for `next_pause`. Code that events call asks `is_due`, and calls `postpone` when it tries.
+    """
 
-    def __init__(self, first_s: float, longest_s: float) -> None:
+    __slots__ = ("_due", "_first_s", "_growth", "_longest_s", "_pause_s", "_rng")
+
+    def __init__(
+        self, first_s: float, longest_s: float, *, growth: float = 2, rng: Random | None = None
+    ) -> None:
         self._first_s = first_s
         self._longest_s = longest_s
-        self.reset()
+        self._growth = growth
+        self._rng = rng
+        self._due, self._pause_s = _NEVER, first_s
+
+    def next_pause(self) -> float:
+        pause, self._pause_s = self._pause_s, min(self._growth * self._pause_s, self._longest_s)
+        return pause * self._rng.uniform(0.75, 1) if self._rng else pause
 
     def reset(self) -> None:
         self._due, self._pause_s = _NEVER, self._first_s
@@ -94,6 +106,7 @@ class Backoff:
         return now >= self._due
 
     def postpone(self, now: float) -> None:
+        """After a rest of more than the longest pause, the pauses start anew."""
         if now - self._due > self._longest_s:
             self._pause_s = self._first_s
-        self._due, self._pause_s = now + self._pause_s, min(2 * self._pause_s, self._longest_s)
+        self._due = now + self.next_pause()

@@ -132,9 +132,9 @@ def _ask_servers(
     # Imported here, since asking a node needs none of them.
     import trio
 
-    from overlay_agent.nat.discovery.credentials import StunCredentials
     from overlay_agent.nat.discovery.discover import Options, discover
     from overlay_agent.nat.discovery.packet_text import describe_packet
+    from overlay_agent.netcheck.stun_login import StunCredentials
     from overlay_agent.system.host import open_system_host
 
     async def run() -> _Reports:

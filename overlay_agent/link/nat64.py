@@ -6,6 +6,7 @@ above, the gateway is one more IPv4 NAT, which is tested and punched like any ot
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from ipaddress import IPv6Network
 
 import trio
@@ -24,6 +25,7 @@ from overlay_agent.base.sockets import (
 from overlay_agent.base.tasks import StartSoon
 from overlay_agent.link.sockets import listens_everywhere
 from peers import nat64
+from peers.bounded import Backoff
 from peers.nat64 import TRANSLATED_IP
 from peers.scope import Scope, scope_of
 from planner.address import Address, Family
@@ -31,6 +33,8 @@ from planner.address import Address, Family
 # The resolver is often set a moment after the routes.
 SETTLE_S = 1.0
 LOOK_TIMEOUT_S = 5.0
+# RFC 7050 §3: a node that got no prefix asks again. The resolver may be late, or gain DNS64 at any time.
+FIRST_RETRY_S, LAST_RETRY_S = 1.0, 300.0
 _LONGER_HEADER_BYTES = Family.IPV6.header_bytes - Family.IPV4.header_bytes
 
 
@@ -45,6 +49,8 @@ class Nat64Network:
     def __init__(self, host: Host, start_soon: StartSoon) -> None:
         self._native: Network = host.network
         self._start_soon = start_soon
+        self._rng = host.rng
+        self._search = trio.CancelScope()
         self._prefix: IPv6Network | None = None
         self._changed: Signal[[]] = Signal()
         self._outward: str | None = None
@@ -62,12 +68,25 @@ class Nat64Network:
         if self._outward is None:
             self._use(None)
         elif self._outward != before or self._prefix is None:
-            self._start_soon(self._find_prefix)
+            self._search.cancel()
+            self._search = trio.CancelScope()
+            self._start_soon(partial(self._ask_until_found, self._search))
 
-    async def _find_prefix(self) -> None:
+    async def _ask_until_found(self, search: trio.CancelScope) -> None:
+        retries = Backoff(FIRST_RETRY_S, LAST_RETRY_S, rng=self._rng)
+        before = self._prefix
+        with search:
+            while self._outward and not await self._find_prefix():
+                await trio.sleep(retries.next_pause())
+                if self._prefix not in (None, before):
+                    return  # A name's answer has shown the prefix meanwhile.
+
+    async def _find_prefix(self) -> bool:
         with trio.move_on_after(LOOK_TIMEOUT_S), suppress(OSError):
             prefix = nat64.prefix_from(await self._native.resolve(nat64.DISCOVERY_NAME))
             self._use(prefix if self._outward else None)
+            return prefix is not None
+        return False
 
     def _use(self, prefix: IPv6Network | None) -> None:
         if prefix != self._prefix:

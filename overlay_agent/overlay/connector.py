@@ -10,7 +10,7 @@ from attrs import frozen
 from overlay_agent.base.decisions import Recorder
 from overlay_agent.base.decisions.route import Fallback
 from overlay_agent.base.errors import InputError, PeerUnreachableError, RefusedError
-from overlay_agent.base.host import Clock
+from overlay_agent.base.host import Host
 from overlay_agent.base.signals import every
 from overlay_agent.link.handshakes import Arrival, first_success
 from overlay_agent.link.layer import LinkLayer
@@ -25,7 +25,7 @@ from overlay_agent.overlay.reflexive_addresses import ReflexiveAddresses
 from overlay_agent.overlay.settings import OverlaySettings
 from overlay_agent.overlay.shared_tries import Done, SharedTries, SharedTry
 from overlay_agent.overlay.successors import Successors
-from peers.bounded import Recent
+from peers.bounded import Backoff, Recent
 from peers.packets import Frame
 from peers.record import Record
 from peers.scope import is_private
@@ -57,7 +57,7 @@ class _Sought:
 class Connector:
     def __init__(
         self,
-        clock: Clock,
+        host: Host,
         local: LocalNode,
         link: LinkLayer,
         router: KeyRouter,
@@ -67,7 +67,8 @@ class Connector:
         recorder: Recorder,
         settings: OverlaySettings,
     ) -> None:
-        self._clock = clock
+        self._clock = clock = host.clock
+        self._rng = host.rng
         self._own = local.own
         self._peer_cache = local.peer_cache
         self._successors = Successors(clock, router, local.peer_cache)
@@ -132,10 +133,10 @@ class Connector:
         with trio.move_on_at(deadline) as waiting:
             self._peers.admitted.connect(on_admitted)
             try:
-                pause = FIRST_PAUSE_S
+                pauses = Backoff(FIRST_PAUSE_S, MAX_PAUSE_S, rng=self._rng)
                 while await awaited(partial(self._reach, peer_id, record)) is None:
-                    await trio.sleep(pause)
-                    record, pause = None, min(2 * pause, MAX_PAUSE_S)
+                    await trio.sleep(pauses.next_pause())
+                    record = None
             finally:
                 self._peers.admitted.disconnect(on_admitted)
 

@@ -10,10 +10,11 @@ from overlay_agent.base.decisions.host import HostOutcome, PortChange
 from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import Path, Peer
+from overlay_agent.netcheck.stun_client import Client
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.local_node import LocalNode
+from peers.bounded import Backoff
 from peers.round_trip import Deadline
-from peers.stun import StunMessage, encode
 from planner.address import Address
 from planner.main_port import PortVerdict, TrialRound, judge_port
 
@@ -22,7 +23,6 @@ FIRST_PAUSE_S = 3.0
 MAX_PAUSE_S = 300.0
 ANSWER = Deadline(0.5, 1.5)
 SUPERNODES_ASKED = 2
-_TRANSACTION = slice(8, 20)
 
 
 class DeadPort:
@@ -52,11 +52,12 @@ class DeadPort:
 
     async def _watch(self) -> None:
         try:
-            await trio.sleep(pause := FIRST_PAUSE_S)
+            pauses = Backoff(FIRST_PAUSE_S, MAX_PAUSE_S, growth=3, rng=self._context.host.rng)
+            await trio.sleep(pauses.next_pause())
             while not self._supernodes.any_on_udp:
                 with suppress(OSError):
                     await self._try_another_port()
-                await trio.sleep(pause := min(3 * pause, MAX_PAUSE_S))
+                await trio.sleep(pauses.next_pause())
         finally:
             self._watching, self._problem = False, None
 
@@ -83,22 +84,19 @@ class DeadPort:
             spare.close()
 
     async def _ask(self, main: UdpSocket, spare: UdpSocket, targets: Sequence[Address]) -> TrialRound:
-        request = encode(StunMessage(transaction=self._context.host.rng.randbytes(12)))
-        answered: list[UdpSocket] = []
+        client = Client(self._context.host, main.local.ip)
 
         def on_stun(socket: UdpSocket, data: bytes, source: Address) -> None:
-            if data[_TRANSACTION] == request[_TRANSACTION] and source in targets and socket not in answered:
-                answered.append(socket)
+            client.receive(data, source, socket.local)
 
-        spare.on_datagram = lambda data, source: on_stun(spare, data, source)
+        client.listen_on(spare)
         self._link.links.stun.connect(on_stun)
         try:
-            for socket in (main, spare):
-                for target in targets:
-                    socket.send(request, target)
+            asked = await client.burst([(socket, target) for socket in (main, spare) for target in targets])
             await trio.sleep(self._link.round_trip.allow(ANSWER))
         finally:
             self._link.links.stun.disconnect(on_stun)
+        answered = [each.socket for each in asked if each.to in each.sources]
         return TrialRound(main=main in answered, other=spare in answered)
 
     def _leave(self, port: int, spare: UdpSocket) -> UdpSocket:

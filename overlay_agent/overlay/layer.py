@@ -88,7 +88,7 @@ class OverlayLayer:
             host, own, peers, paths, supernodes, book, dialer, requests, router, self.clients.note_load
         )
         self.connector = Connector(
-            clock, local, link, router, dialer, self.directory, self.reflexive, recorder, settings
+            host, local, link, router, dialer, self.directory, self.reflexive, recorder, settings
         )
         self.bootstrap = Bootstrap(context, local, supernodes)
         self.homes.stranded.connect(self.bootstrap.wakeup.set)

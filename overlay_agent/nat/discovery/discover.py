@@ -9,13 +9,12 @@ from attrs import frozen
 
 from overlay_agent.base.errors import InputError, OverlayError
 from overlay_agent.base.host import Host
-from overlay_agent.nat.discovery.credentials import StunCredentials
 from overlay_agent.nat.discovery.meaning import nat_to_json
 from overlay_agent.nat.discovery.resolve import resolve_server
 from overlay_agent.nat.discovery.servers import Server
 from overlay_agent.nat.discovery.survey import NatSurvey, Progress
-from overlay_agent.nat.discovery.transactions import Client, Trace
-from overlay_agent.nat.pacer import Pacer
+from overlay_agent.netcheck.stun_client import Client, Pacer, Trace
+from overlay_agent.netcheck.stun_login import StunCredentials
 from peers.address_text import HostPort, Transport
 from peers.scope import Scope, scope_of
 from planner.address import Address, Family

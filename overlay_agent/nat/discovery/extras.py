@@ -3,7 +3,7 @@
 import trio
 
 from overlay_agent.nat.discovery.filtering import COPY_SPACING_S, TOO_LOSSY, Inconclusive
-from overlay_agent.nat.discovery.transactions import LAST_WAIT_S, Client
+from overlay_agent.netcheck.stun_client import LAST_WAIT_S, Client
 from peers.stun import StunMessage
 from planner.address import Address
 

@@ -4,7 +4,7 @@ import trio
 
 from overlay_agent.nat.discovery.mapping import MappingTest
 from overlay_agent.nat.discovery.servers import Server
-from overlay_agent.nat.discovery.transactions import Client, Transaction
+from overlay_agent.netcheck.stun_client import Client, Transaction
 from peers.stun import Change
 from planner.address import Address
 from planner.classification import PORT_IS_IGNORED, filtering_from
@@ -120,7 +120,7 @@ class FilterTest:
         client, server = self._client, self._server
         assert server.pair
         if not self._probes:
-            self._probes[Change.BOTH] = client.expect(self._greeting.socket, server.primary)
+            self._probes[Change.BOTH] = client.prepare(self._greeting.socket, server.primary)
         origins = Change.NONE if self._other_port_arrived else Change.PORT
         origins |= Change.NONE if server.lacks else Change.IP
         sent = origins and await server.pair.knock(
@@ -161,7 +161,7 @@ class FilterTest:
         opening = await client.begin(socket, partner)
         for _ in range(OPENING_COPIES):
             opening.send()
-        control = client.expect(socket, server.primary)
+        control = client.prepare(socket, server.primary)
         if await server.pair.knock(self._mapped, control.id, OPENING_COPIES, Change.IP) and not control.reply:
             await control.wait(OPENING_COPIES * COPY_SPACING_S + client.timeout_for(server.primary.ip))
         if self._other_ip_arrived:

@@ -8,7 +8,7 @@ import trio
 from attrs import frozen
 
 from overlay_agent.nat.discovery.filtering import TOO_LOSSY, Inconclusive
-from overlay_agent.nat.discovery.transactions import Client, ProbeSocket, wait_for_lock
+from overlay_agent.netcheck.stun_client import Client, ProbeSocket, wait_for_lock
 from peers.stun import ErrorCode
 from planner.address import Address
 from planner.lifetime import LifetimeSearch

@@ -1,16 +1,19 @@
 """Measures the binding lifetime in the background, once for each NAT that the node finds itself behind."""
 
 from collections.abc import Awaitable, Callable
+from itertools import count
 
 import trio
 from attrs import evolve
 
+from overlay_agent.base.context import NodeContext
 from overlay_agent.base.signals import Signal
-from overlay_agent.base.tasks import Tasks, keep_running
+from overlay_agent.base.tasks import keep_running
 from overlay_agent.nat.discovery.filtering import Inconclusive
 from overlay_agent.nat.discovery.lifetime import LifetimeTest
 from overlay_agent.nat.discovery.survey import NO_BINDING
-from overlay_agent.nat.discovery.transactions import Client
+from overlay_agent.netcheck.stun_client import Client
+from peers.bounded import Backoff
 from planner.address import Address
 from planner.findings import with_finding, with_reason
 from planner.lifetime import LifetimeSearch
@@ -27,7 +30,7 @@ MEASURING = "it is being measured in the background"
 class LifetimeWatch:
     def __init__(
         self,
-        tasks: Tasks,
+        context: NodeContext,
         servers: Callable[[], Awaitable[list[Address]]],
         new_client: Callable[[Address], Client],
         counting: trio.Lock,
@@ -35,7 +38,7 @@ class LifetimeWatch:
         measures: bool,
     ) -> None:
         """`counting` is held while a test reads the NAT's counter of ports."""
-        self._tasks, self._servers, self._new_client = tasks, servers, new_client
+        self._context, self._servers, self._new_client = context, servers, new_client
         self._counting, self._measures = counting, measures
         # An idle time that bindings are known to survive, well before the lifetime itself is known.
         self.survived: Signal[float | None] = Signal()
@@ -67,7 +70,7 @@ class LifetimeWatch:
                 with scope:
                     await keep_running(self._measure)
 
-            self._tasks.start_soon(measure)
+            self._context.tasks.start_soon(measure)
 
     def added_to(self, profile: NatProfile) -> NatProfile:
         if self._reason:
@@ -75,10 +78,11 @@ class LifetimeWatch:
         return with_finding(profile, "lifetime_s", self._seconds)
 
     async def _measure(self) -> None:
-        wait, attempt = FIRST_RETRY_S, 0
-        while not await self._try(attempt):
-            await trio.sleep(wait)
-            wait, attempt = min(2 * wait, LAST_RETRY_S), attempt + 1
+        retries = Backoff(FIRST_RETRY_S, LAST_RETRY_S, rng=self._context.host.rng)
+        for attempt in count():
+            if await self._try(attempt):
+                return
+            await trio.sleep(retries.next_pause())
 
     async def _try(self, attempt: int) -> bool:
         if not (servers := await self._servers()):

@@ -6,7 +6,7 @@ from overlay_agent.base.signals import Signal
 from overlay_agent.link.main_socket import MainSocket
 from overlay_agent.nat.discovery.discover import widest
 from overlay_agent.nat.discovery.observers import Observers
-from overlay_agent.nat.discovery.transactions import Client
+from overlay_agent.netcheck.stun_client import Client
 from planner.address import Address
 
 # Half the binding lifetime, within these bounds. Until it is measured: some bindings last 10 s.

@@ -8,7 +8,7 @@ import trio
 from attrs import evolve
 
 from overlay_agent.nat.discovery.servers import Server, could_share_a_pool
-from overlay_agent.nat.discovery.transactions import TRIES, Client, ProbeSocket, Transaction
+from overlay_agent.netcheck.stun_client import TRIES, Client, ProbeSocket, Transaction
 from peers.stun import Change
 from planner.address import Address
 from planner.classification import (
@@ -167,7 +167,7 @@ class MappingTest:
         """
         assert server.pair
         origin = Change.PORT if unanswered.to == server.other_port else Change.IP
-        invitation = self._client.expect(unanswered.socket, unanswered.to)
+        invitation = self._client.prepare(unanswered.socket, unanswered.to)
         if await server.pair.knock(mapped, invitation.id, INVITATION_COPIES, origin):
             unanswered.excuse()
             await unanswered.run(FEW_TRIES + 1, brisk=True)

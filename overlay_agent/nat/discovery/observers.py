@@ -10,9 +10,8 @@ from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.main_socket import MainSocket
 from overlay_agent.link.peer import Path, Peer
 from overlay_agent.nat.discovery.discover import widest
-from overlay_agent.nat.discovery.transactions import Client, Trace
 from overlay_agent.nat.overlay_view import OverlayView, main_path
-from overlay_agent.nat.pacer import Pacer
+from overlay_agent.netcheck.stun_client import Client, Pacer, Trace
 from peers.round_trip import Deadline
 from peers.scope import scope_of
 from peers.wire.codec import NodeId

@@ -9,19 +9,19 @@ from attrs import evolve
 
 from overlay_agent.base.host import Host
 from overlay_agent.base.sockets import TcpListener
-from overlay_agent.nat.discovery.credentials import Login, StunCredentials
 from overlay_agent.nat.discovery.extras import find_alg
 from overlay_agent.nat.discovery.filtering import Inconclusive
 from overlay_agent.nat.discovery.servers import Server
-from overlay_agent.nat.discovery.transactions import (
+from overlay_agent.netcheck.stun_client import (
     BIND_ATTEMPTS,
     FRESH_PORTS,
     MAX_CHALLENGES,
+    Pacer,
     Reply,
     StunTrace,
     Trace,
 )
-from overlay_agent.nat.pacer import Pacer
+from overlay_agent.netcheck.stun_login import Login, StunCredentials
 from peers.stun import HEADER_BYTES, StunError, StunMessage, decode, encode, message_length
 from planner.address import Address
 from planner.classification import Sample, classify

@@ -2,7 +2,7 @@
 
 from attrs import fields
 
-from overlay_agent.nat.discovery.transactions import StunTrace
+from overlay_agent.netcheck.stun_client import StunTrace
 from peers.stun import Change, MessageClass, StunError, StunMessage, decode
 
 _NOT_ATTRIBUTES = ("transaction", "method", "kind", "error_reason", "not_understood")

@@ -15,7 +15,7 @@ from overlay_agent.nat.discovery.main_binding import MainBinding
 from overlay_agent.nat.discovery.observers import HELPERS_TRIED, Observers
 from overlay_agent.nat.discovery.servers import Server
 from overlay_agent.nat.discovery.survey import NatSurvey
-from overlay_agent.nat.discovery.transactions import Client
+from overlay_agent.netcheck.stun_client import Client
 from peers.scope import scope_of
 from peers.stun import Change
 from peers.wire.codec import NodeId
@@ -176,7 +176,7 @@ class PeerSurvey:
     async def _as_open(self, client: Client, helper: Peer, path: Path) -> NatSurvey | None:
         """With no NAT, a socket's address is known before it sends. What reaches it then passed no filter."""
         socket = client.open_socket()
-        probe = client.expect(socket, path.remote)
+        probe = client.prepare(socket, path.remote)
         pair = _PeerPair(self._requests, helper, path.remote, None)
         if await pair.knock(socket.local, probe.id, OPEN_COPIES, Change.PORT) and not probe.reply:
             await probe.wait(OPEN_COPIES * COPY_SPACING_S + client.timeout_for(path.remote.ip))

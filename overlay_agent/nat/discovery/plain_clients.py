@@ -17,6 +17,7 @@ from overlay_agent.nat.discovery.responder import PARTNER_TIMEOUT_S, DiscoveryRe
 from overlay_agent.nat.discovery.station import StunStation
 from overlay_agent.nat.overlay_view import OverlayView, main_path
 from overlay_agent.nat.stun_server import Origin
+from peers.bounded import Backoff
 from peers.scope import scope_of
 from peers.wire.discovery import MAX_REFLECTED_BYTES, Reflect
 from peers.wire.general import Ok
@@ -44,7 +45,7 @@ class PlainClients:
         self._partner: Peer | None = None
         self._public: Address | None = None
         self._forwarding = 0
-        self._retry_s = FIRST_RETRY_S
+        self._retries = Backoff(FIRST_RETRY_S, LAST_RETRY_S, rng=context.host.rng)
 
     def review(self) -> None:
         """Cheap enough to call at every change of helpers, role or profile."""
@@ -61,8 +62,7 @@ class PlainClients:
             while self._partner is None and self._eligible() and (candidates := self._candidates()):
                 await self._ask(*self._context.host.rng.choice(candidates))
                 if self._partner is None:
-                    await trio.sleep(self._retry_s)
-                    self._retry_s = min(2 * self._retry_s, LAST_RETRY_S)
+                    await trio.sleep(self._retries.next_pause())
         finally:
             self._searching = False
 
@@ -72,7 +72,7 @@ class PlainClients:
 
     def _drop_partner(self, public: Address) -> None:
         self._partner, self._public = None, public
-        self._retry_s = FIRST_RETRY_S
+        self._retries.reset()
         self._station.serve_as(public, None)
 
     def _candidates(self) -> list[tuple[Peer, Address]]:

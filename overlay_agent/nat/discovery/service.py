@@ -23,10 +23,9 @@ from overlay_agent.nat.discovery.resolve import resolve_server
 from overlay_agent.nat.discovery.responder import DiscoveryResponder
 from overlay_agent.nat.discovery.station import StunStation
 from overlay_agent.nat.discovery.tracker import Tracker
-from overlay_agent.nat.discovery.transactions import Client
 from overlay_agent.nat.overlay_view import OverlayView
-from overlay_agent.nat.pacer import Pacer
 from overlay_agent.nat.stun_server import StunServer, StunServerSettings
+from overlay_agent.netcheck.stun_client import Client, Pacer
 from peers.address_text import HostPort, Transport
 from peers.wire.discovery import AskAgain
 from planner.address import Address, Family

@@ -7,10 +7,10 @@ import trio
 from overlay_agent.base.host import Host
 from overlay_agent.base.sockets import Sent, UdpSocket
 from overlay_agent.nat.discovery.filtering import COPY_SPACING_S
-from overlay_agent.nat.discovery.transactions import wait_for_lock
 from overlay_agent.nat.stun_server import Endpoint, Origin, StunServer
+from overlay_agent.netcheck.stun_client import Client, wait_for_lock
 from peers.scope import may_aim
-from peers.stun import Change, StunError, StunMessage, decode, encode
+from peers.stun import Change
 from planner.address import Address
 
 # Supernodes on one port thus share their second port too, as plain clients require. It is not the next
@@ -32,8 +32,7 @@ class StunStation:
         self._endpoints: dict[tuple[str | None, bool], Endpoint] = {}
         self._public = main.local
         self._partner: tuple[Origin, Origin] | None = None
-        self._look = b""
-        self._looked = trio.Event()
+        self._client = Client(host, main.local.ip)
         self._second_mapped: Address | None = None
         self._second_mapped_at = float("-inf")
 
@@ -91,31 +90,20 @@ class StunStation:
         clock = self._host.clock
         if clock.now() - self._second_mapped_at < MAPPED_FRESH_S:
             return self._second_mapped
-        if not self._look:
-            self._look, self._looked = (
-                encode(StunMessage(transaction=self._host.rng.randbytes(12))),
-                trio.Event(),
-            )
-        look, looked = self._look, self._looked
         await wait_for_lock(self._mapping_lock)
-        for _ in range(LOOK_TRIES):
-            self.second(public_ip).send(look, helper)
-            with trio.move_on_after(timeout_s):
-                await looked.wait()
-                return self._second_mapped
-        return None
+        look = self._client.prepare(self.second(public_ip), helper)
+        try:
+            reply = await look.repeat([timeout_s] * LOOK_TRIES)
+        finally:
+            self._client.forget(look)
+        if reply is None:
+            return None
+        self._second_mapped, self._second_mapped_at = reply.mapped, clock.now()
+        return reply.mapped
 
     def _on_second(self, ip: str, data: bytes, source: Address) -> None:
-        if not self._look or data[8:20] != self._look[8:20]:
+        if not self._client.receive(data, source, self._seconds[ip].local):
             self.answer(data, source, ip)
-            return
-        try:
-            self._second_mapped = decode(data).mapped
-        except StunError:
-            return
-        self._second_mapped_at = self._host.clock.now()
-        self._look = b""
-        self._looked.set()
 
     def _endpoint(self, second_ip: str | None, paired: bool) -> Endpoint:
         main, on_main = Origin(self._public, self.main.send), second_ip is None

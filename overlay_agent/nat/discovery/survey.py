@@ -12,7 +12,7 @@ from overlay_agent.nat.discovery.filtering import FilterTest, Inconclusive
 from overlay_agent.nat.discovery.lifetime import LifetimeTest
 from overlay_agent.nat.discovery.mapping import MappingTest
 from overlay_agent.nat.discovery.servers import Server
-from overlay_agent.nat.discovery.transactions import TRIES, Client, Reply, Transaction
+from overlay_agent.netcheck.stun_client import TRIES, Client, Reply, Transaction
 from peers.durations import format_duration
 from peers.scope import Scope, scope_of
 from planner.address import Address

@@ -50,7 +50,7 @@ class Tracker:
         self._tried_with: set[bytes] = set()
         self._doubted: NatProfile | None = None
         self.lifetime = LifetimeWatch(
-            context.tasks,
+            context,
             observers.stun_servers,
             partial(observers.new_client, trace=None),
             self._testing,

@@ -7,7 +7,7 @@ from attrs import frozen
 from overlay_agent.base.host import Host
 from overlay_agent.nat.mtu.prober import Mechanism, Prober
 from overlay_agent.nat.mtu.responder import ProbeResponder
-from overlay_agent.nat.pacer import Pacer
+from overlay_agent.netcheck.stun_client import Pacer
 from peers import stun
 from planner.address import Address
 from planner.mtu import COMMON_MTUS, SMALLEST, STEP, MtuSearch
@@ -37,7 +37,7 @@ async def measure_path_mtu(
             with suppress(stun.StunError):
                 message = stun.decode(data)
                 if message.kind >= stun.MessageClass.SUCCESS:
-                    prober.on_response(message)
+                    prober.on_response(data)
                 elif reply := responder.serve(message, data, source):
                     socket.send(reply, source)
 
@@ -50,7 +50,7 @@ async def measure_path_mtu(
     except OSError as error:
         return MtuFinding(None, f"no socket could be opened: {error.strerror}", 0)
     with closing(socket):
-        prober = Prober(host, server.family, lambda data, df: socket.send(data, server, df=df), pacer)
+        prober = Prober(host, socket, server, pacer)
         socket.on_too_big = on_too_big
         supported = await prober.ask_support()
         if supported is None:

@@ -5,14 +5,16 @@ from enum import StrEnum
 from itertools import count
 
 import trio
+from attrs import frozen
 
 from overlay_agent.base.host import Host
-from overlay_agent.base.sockets import Sent
-from overlay_agent.nat.pacer import Pacer
+from overlay_agent.base.sockets import Sent, UdpSocket
+from overlay_agent.netcheck.stun_client import Client, Pacer, Transaction
 from peers import stun
+from peers.bounded import Backoff
 from peers.round_trip import RoundTrip
 from peers.stun import MessageClass, StunMessage, StunMethod, path_mtu
-from planner.address import Family
+from planner.address import Address
 from planner.mtu import MtuSearch, ProbeOutcome
 
 PROBES_PER_ROUND = 5
@@ -35,18 +37,24 @@ class Mechanism(StrEnum):
     BINDING = "padded Binding Requests"
 
 
+@frozen
+class _Sender:
+    """The prober's socket as the STUN client sees it, with DF set or not."""
+
+    local: Address
+    send_datagram: Callable[[bytes, bool], Sent]
+    df: bool
+
+    def send(self, data: bytes, to: Address) -> Sent:
+        return self.send_datagram(data, self.df)
+
+
 class Prober:
-    def __init__(
-        self, host: Host, family: Family, send: Callable[[bytes, bool], Sent], pacer: Pacer | None = None
-    ) -> None:
-        """`send` takes a datagram and whether to set DF."""
-        self._host = host
-        self._header_bytes = family.header_bytes
-        self._send_datagram = send
-        self._pacer = pacer or Pacer(host.clock)
+    def __init__(self, host: Host, socket: UdpSocket, remote: Address, pacer: Pacer | None = None) -> None:
+        self._host, self._socket, self._remote = host, socket, remote
+        self._header_bytes = remote.family.header_bytes
+        self._client = Client(host, socket.local.ip, pacer=pacer)
         self._numbers = count(host.rng.getrandbits(31))
-        self._awaited: dict[bytes, StunMessage | None] = {}
-        self._news = trio.Event()
         self._understood = False  # a report has named one of our packets
         self.mechanism = Mechanism.CHECKSUMS
         self.search = MtuSearch()
@@ -58,16 +66,14 @@ class Prober:
         self.icmp_mtu: int | None = None
 
     def _send(self, data: bytes, df: bool) -> Sent:
-        sent = self._send_datagram(data, df and self.sets_df)
+        sent = self._socket.send(data, self._remote, df=df and self.sets_df)
         if sent is Sent.NO_DF:
             self.sets_df = False
-            return self._send_datagram(data, False)
+            return self._socket.send(data, self._remote)
         return sent
 
-    def on_response(self, message: StunMessage) -> None:
-        if message.transaction in self._awaited:
-            self._awaited[message.transaction] = message
-            self._news.set()
+    def on_response(self, data: bytes) -> None:
+        self._client.receive(data, self._remote, self._socket.local)
 
     def on_too_big(self, mtu: int) -> None:
         self.icmp_mtu = min(mtu, self.icmp_mtu or mtu)
@@ -75,7 +81,7 @@ class Prober:
 
     async def ask_support(self) -> bool | None:
         """Whether the other end knows the draft (§6.3); None if it is silent."""
-        request = StunMessage(transaction=self._host.rng.randbytes(12), pmtud_supported=True)
+        request = self._client.new_request(pmtud_supported=True)
         # No FINGERPRINT: an ALG that rewrites the address in the reply would spoil the one in there.
         response, _ = await self._ask(request, stun.encode(request))
         return None if response is None else response.pmtud_supported
@@ -149,27 +155,25 @@ class Prober:
 
     async def _simple_round(self, sizes: Sequence[int]) -> _Results | None:
         """§4, and then one small request: a time-out alone is inconclusive, and would never end a search."""
-        await self._pacer.wait(len(sizes) + 1)
-        probes = []
-        for size in sizes:
-            request, data = self._padded_request(size)
-            self._awaited[request.transaction] = None
-            probes.append((size, request.transaction, self._send(data, True)))
-        try:
-            if all(sent is Sent.TOO_BIG for _, _, sent in probes):
-                return [(size, ProbeOutcome.REFUSED) for size in sizes]
-            control, tries = await self._ask(*self._padded_request(None), paced=True)
-            if control is None:
-                return None
-            await self._wait(
-                [transaction for _, transaction, sent in probes if sent is Sent.OK], self._rto / 2
-            )
-            return [
-                (size, _judge(sent, self._awaited[transaction] is not None, tries == 1))
-                for size, transaction, sent in probes
-            ]
-        finally:
-            self._awaited.clear()
+        await self._client.pacer.wait(len(sizes) + 1)
+        probes = [self._prepare(*self._padded_request(size), df=True) for size in sizes]
+        sent = [self._send(probe.data, True) for probe in probes]
+        if all(each is Sent.TOO_BIG for each in sent):
+            return [(size, ProbeOutcome.REFUSED) for size in sizes]
+        control, tries = await self._ask(*self._padded_request(None), paced=True)
+        if control is None:
+            return None
+        with trio.move_on_after(self._rto / 2):
+            for probe, left in zip(probes, sent, strict=True):
+                if left is Sent.OK and not probe.reply:
+                    await probe.wait(self._rto)
+        return [
+            (size, _judge(left, probe.reply is not None, tries == 1))
+            for size, probe, left in zip(sizes, probes, sent, strict=True)
+        ]
+
+    def _prepare(self, request: StunMessage, data: bytes, *, df: bool) -> Transaction:
+        return self._client.prepare(_Sender(self._socket.local, self._send, df), self._remote, request, data)
 
     def _padded_request(self, size: int | None) -> tuple[StunMessage, bytes]:
         quiet = self.mechanism is Mechanism.BINDING
@@ -180,7 +184,7 @@ class Prober:
         return request, pad(request, size - self._header_bytes)
 
     def _new(self, method: StunMethod, kind: MessageClass = MessageClass.REQUEST) -> StunMessage:
-        return StunMessage(transaction=self._host.rng.randbytes(12), method=method, kind=kind)
+        return self._client.new_request(method=method, kind=kind)
 
     @property
     def _rto(self) -> float:
@@ -197,27 +201,14 @@ class Prober:
     ) -> tuple[StunMessage | None, int]:
         """The response, an error included, and the number of transmissions."""
         if not paced:
-            await self._pacer.wait()
-        self._awaited[request.transaction] = None
-        started, rto = self._host.clock.now(), self._rto
-        try:
-            for attempt in range(1, tries + 1):
-                if self._send(data, df) is Sent.TOO_BIG:
-                    break
-                await self._wait([request.transaction], rto)
-                if response := self._awaited[request.transaction]:
-                    self.round_trip.answered(self._host.clock.now() - started, repeated=attempt > 1)
-                    return response, attempt
-                rto = max(rto, min(2 * rto, MAX_RTO_S))
+            await self._client.pacer.wait()
+        transaction, rto = self._prepare(request, data, df=df), self._rto
+        pauses = Backoff(rto, max(rto, MAX_RTO_S))
+        reply = await transaction.repeat(pauses.next_pause() for _ in range(tries))
+        if reply is None:
             return None, tries
-        finally:
-            del self._awaited[request.transaction]
-
-    async def _wait(self, transactions: Sequence[bytes], seconds: float) -> None:
-        with trio.move_on_after(seconds):
-            while any(self._awaited[transaction] is None for transaction in transactions):
-                self._news = trio.Event()
-                await self._news.wait()
+        self.round_trip.answered(self._host.clock.now() - transaction.started, repeated=transaction.sent > 1)
+        return reply.message, transaction.sent
 
 
 def _judge(sent: Sent, arrived: bool, neighbours_arrived: bool) -> ProbeOutcome:

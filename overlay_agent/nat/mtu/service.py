@@ -99,7 +99,7 @@ class PathMtu:
             return
         if message.kind >= stun.MessageClass.SUCCESS:
             if prober := self._probers.get((socket, source)):
-                prober.on_response(message)
+                prober.on_response(data)
         elif shows_support(message):
             watch.support = watch.support or (
                 Support.BINDING if message.pmtud_supported else Support.IMPLICIT
@@ -114,9 +114,7 @@ class PathMtu:
             return
         if now >= watch.search_at or (now >= watch.confirm_at and path.max_datagram > SAFE_DATAGRAM):
             socket = cast(UdpSocket, path.carrier)
-            prober = Prober(
-                self._host, path.remote.family, lambda data, df: socket.send(data, path.remote, df=df)
-            )
+            prober = Prober(self._host, socket, path.remote)
             prober.round_trip.back_off(path.round_trip.timeout)
             self._probers[way] = prober
             socket.on_too_big = partial(self._on_too_big, socket)

@@ -147,6 +147,20 @@ async def test_behind_nat64_a_member_joins_an_ipv4_hub_and_goes_direct(autojump_
         await go_direct(overlay, other, member)
 
 
+@pytest.mark.parametrize("late_s", [2, 60])
+async def test_a_resolver_that_is_late_is_asked_again_for_the_nat64_prefix(autojump_clock, late_s):
+    async with open_overlay() as overlay:
+        hub = await overlay.add("hub")
+        add_nat64(overlay.internet, nat64.WELL_KNOWN_PREFIX)
+        phone = overlay.internet.add_machine(addresses=0, ipv6=True)
+        phone.names = {}
+        member = await add_member(overlay, "phone", phone, wait=False)
+        await trio.sleep(late_s)
+        assert not member.joined
+        phone.names[nat64.DISCOVERY_NAME] = [nat64.embed(nat64.WELL_KNOWN_PREFIX, "192.0.0.170")]
+        await overlay.until(lambda: member.joined and member.is_direct_to(hub), late_s + 5)
+
+
 @pytest.mark.parametrize("tcp", [True, False])
 async def test_a_node_leaves_a_port_whose_replies_are_dropped(autojump_clock, tcp):
     async with open_overlay() as overlay:

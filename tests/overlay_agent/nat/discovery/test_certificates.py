@@ -6,8 +6,8 @@ import subprocess
 import pytest
 
 from overlay_agent.nat.discovery.over_tcp import TcpSurvey
-from overlay_agent.nat.pacer import Pacer
 from overlay_agent.nat.stun_server.standalone import Tls
+from overlay_agent.netcheck.stun_client import Pacer
 from peers.address_text import STUNS_PORT
 from planner.address import Address
 from sims.network import open_internet

@@ -6,7 +6,7 @@ import trio
 from overlay_agent.base.decisions import Kind
 from overlay_agent.base.errors import RefusedError
 from overlay_agent.nat.discovery.discover import Options
-from overlay_agent.nat.discovery.transactions import Client
+from overlay_agent.netcheck.stun_client import Client
 from peers.address_text import parse_address
 from peers.stun import MessageClass, StunMessage, encode, is_stun
 from peers.wire.discovery import Knock, Knocked, Reflect

@@ -3,8 +3,8 @@
 import pytest
 import trio
 
-from overlay_agent.nat.discovery.credentials import StunCredentials
 from overlay_agent.nat.stun_server.credentials import Accounts
+from overlay_agent.netcheck.stun_login import StunCredentials
 from peers.stun import MessageClass, StunMessage, decode, encode
 from sims.network import Conditions, Packet, nat_model, open_internet
 from tests.overlay_agent.nat.discovery.kit import OddServer, check, our_server

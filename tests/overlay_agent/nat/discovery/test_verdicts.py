@@ -4,8 +4,8 @@ import pytest
 import trio
 from attrs import evolve
 
-from overlay_agent.nat.discovery.credentials import Login, StunCredentials
 from overlay_agent.nat.stun_server.credentials import Accounts
+from overlay_agent.netcheck.stun_login import Login, StunCredentials
 from peers.stun import MessageClass, StunMessage, decode, encode
 from peers.stun.framing import pack_attribute, with_length
 from planner.address import Address

@@ -1,22 +1,36 @@
-"""STUN transactions over UDP: pacing, retransmission on the measured round trip, and a count of loss."""
+"""The one STUN client over UDP. Discovery, punches, the MTU search and the trial of a dead port use it.
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+A `Transaction` is one request and all that comes back under its id. A `Client` holds the transactions of one
+procedure, and matches replies to them. It does not read sockets, except those that it opened itself: the
+owner of any other socket passes STUN datagrams to `Client.receive`.
+
+`Client.ask` is the usual way in. It waits for the pacer, repeats the request on the measured round trip, and
+answers a server's challenges. A caller that must choose the moment of each packet takes a transaction from
+`Client.prepare`, and gives `Transaction.repeat` a schedule of its own.
+
+The client also counts how many requests were lost, which tells how long a silence must last to mean a filter.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import count
 from typing import Any, Protocol
 
 import trio
 from attrs import frozen
 
-from overlay_agent.base.host import Host, Timer
-from overlay_agent.nat.discovery.credentials import Login, StunCredentials
-from overlay_agent.nat.pacer import Pacer
+from overlay_agent.base.host import Clock, Host, Timer
+from overlay_agent.base.sockets import Sent, UdpSocket
+from overlay_agent.netcheck.stun_login import Login, StunCredentials
+from peers.bounded import put_newest
 from peers.round_trip import RoundTrip
 from peers.stun import MessageClass, StunError, StunMessage, decode, encode
 from peers.stun.framing import pack_attribute, with_length
 from planner.address import Address
 from planner.silence import FILTER_DOUBT, tries_needed
 
+TRANSACTIONS_PER_SECOND = 10  # RFC 5780 §5
+PACING_MARGIN_S = 0.01  # so that jitter does not put an eleventh into the server's second
 FIRST_TIMEOUT_S = 0.25  # until a round trip to that address has been measured
 LEAST_TIMEOUT_S = 0.05  # a busy machine is this late now and then
 BACKOFF = 1.4
@@ -29,6 +43,23 @@ MAX_CHALLENGES = 2
 MAX_REMEMBERED = 256  # transactions, and logins; the longest procedure makes about a hundred
 MAX_SOURCES = 8
 FILLER_ATTRIBUTE = 0xC0DE  # comprehension-optional and unassigned, so every server skips it
+
+
+class Pacer:
+    """Lets no more than TRANSACTIONS_PER_SECOND start in any one second."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._starts: deque[float] = deque(maxlen=TRANSACTIONS_PER_SECOND)
+
+    async def wait(self, count: int = 1) -> None:
+        """Until that many may start together."""
+        start = now = self._clock.now()
+        if (excess := len(self._starts) + count - TRANSACTIONS_PER_SECOND) > 0:
+            start = max(now, self._starts[-1], self._starts[excess - 1] + 1 + PACING_MARGIN_S)
+        self._starts.extend([start] * count)
+        if start > now:
+            await trio.sleep_until(start)
 
 
 @frozen
@@ -114,14 +145,13 @@ class Transaction:
     """One request and all that comes back under its id."""
 
     def __init__(
-        self, client: "Client", socket: Sender, to: Address, request: StunMessage, filler: int = 0
+        self, client: "Client", socket: Sender, to: Address, request: StunMessage, data: bytes | None = None
     ) -> None:
+        """`data` is the request as the caller has encoded it, with padding or a fingerprint."""
         self.socket, self.to, self.id = socket, to, request.transaction
         self._client = client
         self.login = client.login_for(socket.local, to)
-        self._data = self.login.sign(request) if self.login else encode(request)
-        if filler:
-            self._data = with_length(self._data + pack_attribute(FILLER_ATTRIBUTE, bytes(filler)))
+        self.data = data or (self.login.sign(request) if self.login else encode(request))
         self.started = client.host.clock.now()
         self.started_over = self.started
         # Orders transactions that start at one instant.
@@ -129,6 +159,8 @@ class Transaction:
         self.sent = self.answers = 0
         self.reply: Reply | None = None
         self.badly_signed = self.port_closed = False
+        # The system refused to send it whole.
+        self.too_big = False
         # coturn signs no reply that it sends from or to elsewhere. Only the arrival of such a reply is used.
         self.needs_signature = not (request.change_request or request.response_port)
         self.sources: list[Address] = []
@@ -137,7 +169,7 @@ class Transaction:
 
     def send(self) -> None:
         self.sent += 1
-        self.socket.send(self._data, self.to)
+        self.too_big = self.socket.send(self.data, self.to) is Sent.TOO_BIG
 
     async def run(self, tries: int = TRIES, *, brisk: bool = False) -> Reply | None:
         """Sends until a reply comes. Running it again is a retransmission, and waits for a new reply.
@@ -145,8 +177,12 @@ class Transaction:
         `brisk` leaves out the back-off, for a request that may well go unanswered.
         """
         self.reply = None
+        return await self.repeat(self._waits(tries, brisk))
+
+    async def repeat(self, waits: Iterable[float]) -> Reply | None:
+        """Sends a copy before each of these waits, until a reply has come."""
         self._over = trio.Event()
-        self._retransmit(self._waits(tries, brisk))
+        self._retransmit(iter(waits))
         try:
             await self._over.wait()
         finally:
@@ -206,7 +242,10 @@ class Transaction:
             self._over.set()
             return
         self.send()
-        self._timer = self._client.host.clock.call_later(wait, lambda: self._retransmit(waits))
+        if self.too_big:
+            self._over.set()
+        else:
+            self._timer = self._client.host.clock.call_later(wait, lambda: self._retransmit(waits))
 
 
 class Client:
@@ -252,20 +291,38 @@ class Client:
         """A Binding Request with these fields of Message, once its turn has come. Nothing is sent yet."""
         await self.pacer.wait()
         await wait_for_lock(self._mapping_lock)
-        return self._remember(socket, to, filler, attributes)
+        transaction = self.prepare(socket, to, self.new_request(**attributes))
+        if filler:
+            transaction.data = with_length(transaction.data + pack_attribute(FILLER_ATTRIBUTE, bytes(filler)))
+        return transaction
 
     async def burst(self, requests: Sequence[tuple[Sender, Address]]) -> list[Transaction]:
         """Sends plain requests back to back, so that no other host takes a port in between."""
         await self.pacer.wait(len(requests))
         await wait_for_lock(self._mapping_lock)
-        transactions = [self._remember(socket, to, 0, {}) for socket, to in requests]
+        transactions = [self.prepare(socket, to) for socket, to in requests]
         for transaction in transactions:
             transaction.send()
         return transactions
 
-    def expect(self, socket: Sender, sender: Address) -> Transaction:
-        """An id under which a peer, asked by other means, will send replies."""
-        return self._remember(socket, sender, 0, {})
+    def new_request(self, **attributes: Any) -> StunMessage:
+        return StunMessage(transaction=self.host.rng.randbytes(12), **attributes)
+
+    def prepare(
+        self, socket: Sender, to: Address, request: StunMessage | None = None, data: bytes | None = None
+    ) -> Transaction:
+        """A transaction that is neither paced nor sent yet. Replies under its id are taken from now on."""
+        transaction = Transaction(self, socket, to, request or self.new_request(), data)
+        put_newest(self._transactions, transaction.id, transaction, MAX_REMEMBERED)
+        return transaction
+
+    def listen_on(self, socket: UdpSocket) -> None:
+        """Takes over all that arrives at a socket which someone else has opened, and will close."""
+
+        def on_datagram(data: bytes, source: Address) -> None:
+            self.receive(data, source, socket.local)
+
+        socket.on_datagram = on_datagram
 
     async def ask(
         self, socket: Sender, to: Address, tries: int = TRIES, *, brisk: bool = False, **attributes: Any
@@ -327,10 +384,15 @@ class Client:
             if (transaction.socket.local, transaction.to) == (local, to) and not transaction.answers:
                 transaction.take_closed_port()
 
-    def receive(self, data: bytes, source: Address, local: Address) -> None:
-        transaction = self._transactions.get(data[8:20])
+    def receive(self, data: bytes, source: Address, local: Address) -> bool:
+        """Parses outside bytes. Says whether they bear the id of one of its transactions."""
+        if transaction := self._transactions.get(data[8:20]):
+            self._deliver(transaction, data, source, local)
+        return transaction is not None
+
+    def _deliver(self, transaction: Transaction, data: bytes, source: Address, local: Address) -> None:
         # A peer's knocks come in copies, and one from each source says it all.
-        if transaction is None or (not transaction.sent and source in transaction.sources):
+        if not transaction.sent and source in transaction.sources:
             return
         try:
             message = decode(data)
@@ -347,13 +409,6 @@ class Client:
             transaction.take(Reply(message, source, local))
         else:
             transaction.badly_signed = True
-
-    def _remember(self, socket: Sender, to: Address, filler: int, fields: dict[str, Any]) -> Transaction:
-        request = StunMessage(transaction=self.host.rng.randbytes(12), **fields)
-        transaction = self._transactions[request.transaction] = Transaction(self, socket, to, request, filler)
-        if len(self._transactions) > MAX_REMEMBERED:
-            del self._transactions[next(iter(self._transactions))]
-        return transaction
 
 
 async def wait_for_lock(lock: trio.Lock | None) -> None:
