@@ -43,8 +43,8 @@ $(VENV)-windows/.ready: pyproject.toml tests/windows/set_up.sh tests/windows/win
 test-windows: $(VENV)/.development $(VENV)-windows/.ready
 	WINDOWS_FOLDER=$(abspath $(VENV))-windows $(BIN)/pytest -m wine tests/windows
 
-# The lab, and the processes on loopback that tests and benchmarks use, are for Linux alone.
-MYPY_ELSEWHERE := $(BIN)/mypy --exclude 'sims/(lab/|loopback)' --follow-imports silent
+# The lab is for Linux alone.
+MYPY_ELSEWHERE := $(BIN)/mypy --exclude sims/lab/ --follow-imports silent
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .

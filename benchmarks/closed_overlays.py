@@ -25,7 +25,6 @@ from statistics import mean, median
 import trio
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-
 from overlay_agent.daemon.running import running_node
 from overlay_agent.settings import Settings
 from peers.identity import Identity
@@ -34,9 +33,9 @@ from peers.trust.application import Application
 from peers.trust.statements import Removal
 from planner.address import Address
 from planner.role import RoleSetting
-from sims.loopback import loopback_overlay
 from sims.network import run_virtual
 from sims.overlay import open_overlay
+from tests.loopback import loopback_overlay
 from tests.overlay_agent.trust.admin_kills import kill_an_admin
 
 NEWCOMERS = 30

@@ -18,7 +18,9 @@ from pathlib import Path
 
 from overlay_agent.base.errors import OverlayError
 from overlay_agent.daemon.control import client
-from sims.loopback import LoopbackNode, loopback_overlay
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+from tests.loopback import LoopbackNode, loopback_overlay
 
 MESSAGES_EACH_HALF = 5
 STARTING_AT_ONCE = 4  # more only makes each start slower

@@ -13,7 +13,9 @@ from pathlib import Path
 BENCHMARKS = Path(__file__).resolve().parent
 THREE_NODES = """
 import pathlib, sys, overlay_agent
-from sims.loopback import loopback_overlay
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+from tests.loopback import loopback_overlay
 assert overlay_agent.__file__.startswith(sys.prefix), "it is not the installed copy"
 with loopback_overlay(pathlib.Path("nodes")) as overlay:
     ticket = overlay.add("alice").cli("ticket").stdout

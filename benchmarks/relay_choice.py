@@ -7,9 +7,13 @@ supernode joins, after the first new pair has taken its homes, and each new pair
 import argparse
 import os
 import statistics
+import sys
+from pathlib import Path
 
 from sims.lab import Lab
-from sims.lab.thin_relays import THIN, ThinRelays
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+from tests.lab.thin_relays import THIN, ThinRelays
 
 OFFERED_MBIT, ENOUGH_MBIT = 12, 8
 # The figures are given with and without the first seconds, in which the sender finds the line's rate.

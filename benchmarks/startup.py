@@ -9,7 +9,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from sims.loopback import loopback_overlay
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
+from tests.loopback import loopback_overlay
 
 ROUNDS = 15
 TARGET = 3.0

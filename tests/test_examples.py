@@ -8,7 +8,7 @@ from random import Random
 
 import pytest
 
-from sims.loopback import TIMEOUT_S, clean_environment
+from tests.loopback import TIMEOUT_S, clean_environment
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 

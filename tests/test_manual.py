@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from sims.loopback import clean_environment
+from tests.loopback import clean_environment
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]

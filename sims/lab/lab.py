@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Self, TypeVar
 
-from sims.lab import rules, services
+from sims.lab import rules
 from sims.lab.machines import LabMachine
 from sims.lab.namespace import LabError, Namespaces, Program, find_program
 from sims.lab.nats import LabNat, as_nat
@@ -57,7 +57,6 @@ class Lab:
         self.directory.mkdir(parents=True, exist_ok=True)
         self._keep = keep is not None
         self._namespaces = Namespaces(self.directory)
-        self._competitors: list[services.Competitor] = []
         self._names: set[str] = set()
         self._public_numbers = itertools.count(10)
         self._outside_numbers = itertools.count(1)
@@ -90,8 +89,6 @@ class Lab:
             self.close()
 
     def close(self) -> None:
-        for competitor in self._competitors:
-            competitor.stop()
         self._namespaces.close(gently=self._keep)
         if not self._keep:
             shutil.rmtree(self.directory, ignore_errors=True)
@@ -146,19 +143,6 @@ class Lab:
         name = self._unique(name or stack[0].kind)
         self.sites.append(Site(name, number, layout, self._namespaces, self.core, wan_ips_of))
         return self.sites[-1]
-
-    def compete(self, site: Site, per_second: float) -> services.Competitor:
-        """Adds a host to the site that opens this many mappings a second."""
-        self._competitors.append(services.Competitor(site.add_host(), per_second))
-        return self._competitors[-1]
-
-    def miniupnpd(self, site: Site, *protocols: str, config: str = "") -> Program:
-        """Offers port mapping on the site's innermost NAT: by "pcp", "nat-pmp" and "upnp", or those named."""
-        offered = protocols or services.MAPPING_PROTOCOLS
-        return services.start_miniupnpd(site.router, self.directory, offered, config)
-
-    def proxy(self, site: Site, *, login: tuple[str, str] | None = None) -> str:
-        return services.start_tinyproxy(site.router, self.directory, login=login)
 
     @contextlib.contextmanager
     def cut_off(self, *places: LabMachine | Site) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """The comparison that RFC 5780 §2.3 asks for: what discovery buys an overlay, and what each method does."""
 
+import importlib.metadata
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -11,10 +12,7 @@ from sims.sweep.study import PolicySetting, Setting, Study, parse_axis, plan_stu
 # IPv6 and port mapping would open pairs whatever the method, and so hide what is being compared.
 _ALL = ("peers=100", "duration=6m", "sites.ipv6=0", "sites.ask_port_mapping=0")
 
-# Copies of the files in examples/, so that an installed package has them too.
-_POLICIES = [
-    f"{Path(__file__).with_name(name)}:decide" for name in ("policy_ultrapeers.py", "policy_labels.py")
-]
+_EXAMPLE_POLICIES = ("policy_ultrapeers.py", "policy_labels.py")
 
 _THIN_LINES = (
     "peers=10",
@@ -41,8 +39,18 @@ class _Example(PolicySetting):
         return self.value.name if self.value else self.typed
 
 
+def _example(name: str) -> Path:
+    """A checkout has the file in examples/, and an installed package has it among its data files."""
+    in_checkout = Path(__file__).parents[2] / "examples" / name
+    if in_checkout.exists():
+        return in_checkout
+    installed = importlib.metadata.files("overlay-agent") or ()
+    return next((Path(each.locate()).resolve() for each in installed if each.name == name), in_checkout)
+
+
 def _policies() -> list[Setting]:
-    return [_Example(each.key, each.value, each.typed) for each in policy_axis(["default", *_POLICIES])]
+    files = [f"{_example(name)}:decide" for name in _EXAMPLE_POLICIES]
+    return [_Example(each.key, each.value, each.typed) for each in policy_axis(["default", *files])]
 
 
 # By the name that `--only` takes: the title, what is varied, and the study's own conditions.

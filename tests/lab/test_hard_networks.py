@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from sims.lab import KINDS, OVERLAY_AGENT, LabNat, LabNode, rules, start_supernodes, wait_until
-from sims.lab.services import MAPPING_PROTOCOLS
+from tests.lab.services import MAPPING_PROTOCOLS, start_miniupnpd, start_tinyproxy
 from tests.needs import need_program
 
 pytestmark = pytest.mark.lab
@@ -62,7 +62,7 @@ def test_a_node_without_udp_joins_talks_serves_and_returns_to_udp(module_lab, jo
     env = {}
     if way == "proxy":
         need_program("tinyproxy")
-        env["HTTPS_PROXY"] = module_lab.proxy(site, login=("user", "secret"))
+        env["HTTPS_PROXY"] = start_tinyproxy(module_lab, site, login=("user", "secret"))
     node = join(site, "--expose", f"web=127.0.0.1:{SERVICE_PORT}", env=env)
     within(10, f"joining with UDP blocked, by {way}", lambda: node.status()["joined"], node.started_at)
     for peer in each_kind.values():
@@ -96,7 +96,7 @@ def outcomes(node):
 def test_a_mapped_port_lets_one_random_nat_reach_another(module_lab, join, each_kind, protocol):
     need_program("miniupnpd")
     site = module_lab.site("ps-random", mappable=True, name=protocol)
-    module_lab.miniupnpd(site, protocol)
+    start_miniupnpd(module_lab, site, protocol)
     node, caller = join(site, "--port-mapping"), each_kind["ps-random"]
     node.wait_until_settled()
     reply = caller.ping(node, PATIENCE_S, until_direct=True)
@@ -116,7 +116,7 @@ def test_behind_a_second_nat_no_false_address_is_advertised(module_lab, join, ea
     """A router whose outside address looks public grants the mapping in good faith. Only peers can tell."""
     need_program("miniupnpd")
     site = module_lab.site("ps-random", "ps-random", mappable=not router_knows, name="stacked")
-    module_lab.miniupnpd(site)
+    start_miniupnpd(module_lab, site)
     node, caller = join(site, "--port-mapping", role="auto"), each_kind["ps-random"]
     node.wait_until_settled()
     expected = ["unavailable"] if router_knows else ["mapped", "unconfirmed"]

@@ -15,6 +15,7 @@ import pytest
 from planner.errors import InputError
 from planner.profile import Dependence
 from sims.lab import KINDS, LabNat, wait_until
+from tests.lab.services import busy_neighbour
 
 pytestmark = pytest.mark.lab
 
@@ -154,9 +155,8 @@ def test_a_mapping_expires(module_lab, server, udp):
 
 def test_a_neighbour_takes_ports(module_lab, server, udp):
     site = module_lab.site("ps-seq1")
-    neighbour = module_lab.compete(site, 50)
-    wait_until(lambda: site.router.mappings_made() >= 5, 10, "the neighbour's mappings")
-    neighbour.stop()
+    with busy_neighbour(site, 50):
+        wait_until(lambda: site.router.mappings_made() >= 5, 10, "the neighbour's mappings")
     assert mapped(udp(site.host), udp(server))[1] >= 20005
 
 

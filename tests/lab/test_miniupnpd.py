@@ -11,7 +11,7 @@ from overlay_agent.nat.port_mapping import PortMapping, PortMappingSettings
 from overlay_agent.system.host import open_system_host
 from planner.address import Address
 from sims.lab import rules
-from sims.lab.services import MAPPING_PROTOCOLS
+from tests.lab.services import MAPPING_PROTOCOLS, start_miniupnpd
 from tests.needs import need_program
 
 pytestmark = pytest.mark.lab
@@ -47,7 +47,7 @@ def reaches(stranger, site, external):
 def test_a_mapping_lets_strangers_in_outlives_a_restart_and_goes_on_exit(lab, protocol):
     need_program("miniupnpd")
     site, stranger = lab.site("ps-random", mappable=True), lab.public_host()
-    daemon, external = lab.miniupnpd(site, protocol), Address(site.public_ip, PORT)
+    daemon, external = start_miniupnpd(lab, site, protocol), Address(site.public_ip, PORT)
     assert not reaches(stranger, site, external)
 
     async def scenario():
@@ -58,7 +58,7 @@ def test_a_mapping_lets_strangers_in_outlives_a_restart_and_goes_on_exit(lab, pr
             if protocol != "upnp":
                 await trio.sleep(4)  # the RFCs allow the epoch an error that hides an earlier restart
             daemon.kill()
-            lab.miniupnpd(site, protocol)
+            start_miniupnpd(lab, site, protocol)
             assert not reaches(stranger, site, external)
             assert "had lost its mappings" in (await claims.receive()).reason
             assert reaches(stranger, site, external)
@@ -71,7 +71,7 @@ def test_a_mapping_lets_strangers_in_outlives_a_restart_and_goes_on_exit(lab, pr
 def test_behind_a_second_nat_there_is_no_claim(lab):
     need_program("miniupnpd")
     site = lab.site("ps-random", "port-restricted")
-    lab.miniupnpd(site)
+    start_miniupnpd(lab, site)
 
     async def first_claim():
         async with mapping() as claims:
@@ -85,7 +85,7 @@ def test_behind_a_second_nat_there_is_no_claim(lab):
 def test_a_router_that_hears_only_multicast_searches_is_found(lab):
     need_program("miniupnpd")
     site = lab.site("ps-random", mappable=True)
-    lab.miniupnpd(site, "upnp")
+    start_miniupnpd(lab, site, "upnp")
     deaf = rules.chain(
         "searches", "filter", "input", 0, [f"ip daddr {site.router.lan_ip} udp dport 1900 drop"]
     )

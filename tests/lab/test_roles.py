@@ -3,7 +3,7 @@
 import pytest
 
 from sims.lab import KINDS, PUBLIC_NETWORK, LabNat, LabNode, start_supernodes, wait_until
-from sims.lab.thin_relays import ThinRelays
+from tests.lab.thin_relays import ThinRelays
 
 pytestmark = pytest.mark.lab
 

@@ -2,6 +2,7 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from itertools import product
 
 import pytest
@@ -9,6 +10,7 @@ import pytest
 from planner import Dependence
 from sims.lab import LabNat
 from sims.lab.nodes import LabNode, start_supernodes
+from tests.lab.services import busy_neighbour
 
 pytestmark = pytest.mark.lab
 
@@ -55,11 +57,12 @@ def punch_all(lab, pairs):
 
 def test_predictions_hold_while_other_hosts_take_five_ports_a_second(module_lab, join):
     busy = [module_lab.site(kind) for kind in ("as-seq1", "ps-seq1", "ps-seq2") * 2]
-    for site in busy:
-        module_lab.compete(site, 5)
-    nodes = join(*busy, module_lab.site("port-restricted"), module_lab.site("linux-bare"))
-    pairs = [*product(nodes[:3], nodes[3:]), *product(nodes[6:], nodes[3:6])]
-    assert {ping["method"] for ping in punch_all(module_lab, pairs)} == {"prediction"}
+    with ExitStack() as neighbours:
+        for site in busy:
+            neighbours.enter_context(busy_neighbour(site, 5))
+        nodes = join(*busy, module_lab.site("port-restricted"), module_lab.site("linux-bare"))
+        pairs = [*product(nodes[:3], nodes[3:]), *product(nodes[6:], nodes[3:6])]
+        assert {ping["method"] for ping in punch_all(module_lab, pairs)} == {"prediction"}
 
 
 def test_nothing_depends_on_the_step_the_ports_or_the_hops(module_lab, join):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from attrs import frozen
 
-from sims.loopback import TIMEOUT_S, clean_environment
+from tests.loopback import TIMEOUT_S, clean_environment
 from tests.needs import need, need_program
 
 ROOT = Path(__file__).parents[2]

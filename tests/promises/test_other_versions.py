@@ -7,7 +7,7 @@ import pytest
 from overlay_agent import OverlayError, PeerUnreachableError, open_node, punch
 from overlay_agent.api import opening
 from sims.lab import wait_until
-from sims.loopback import TIMEOUT_S, loopback_overlay
+from tests.loopback import TIMEOUT_S, loopback_overlay
 from tests.promises.releases import install
 
 FIRST_MESSAGE_OF_A_PUNCH = """

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from sims.loopback import clean_environment
+from tests.loopback import clean_environment
 
 PAGE = Path(__file__).parents[2] / "docs" / "questions.md"
 _, *SECTIONS = re.split(r"^## ", PAGE.read_text(), flags=re.MULTILINE)

@@ -11,7 +11,7 @@ import pytest
 
 from sims.lab import wait_until
 from sims.lab.namespace import Namespaces
-from sims.loopback import TIMEOUT_S, clean_environment
+from tests.loopback import TIMEOUT_S, clean_environment
 from tests.needs import need_root
 
 ROOT = Path(__file__).parents[2]

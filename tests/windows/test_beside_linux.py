@@ -8,9 +8,9 @@ from random import Random
 import pytest
 
 from sims.lab import LabNode, wait_until
-from sims.loopback import TIMEOUT_S
 from tests.lab.conftest import open_lab
 from tests.lab.stun_programs import start_ours
+from tests.loopback import TIMEOUT_S
 from tests.windows.conftest import ROOT, finish, on_drive
 
 pytestmark = pytest.mark.wine

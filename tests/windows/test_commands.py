@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from sims.loopback import TIMEOUT_S, run_command
+from tests.loopback import TIMEOUT_S, run_command
 from tests.test_manual import commands_of
 from tests.windows.conftest import ROOT, finish, on_drive
 

@@ -1,4 +1,4 @@
-from sims.loopback import TIMEOUT_S
+from tests.loopback import TIMEOUT_S
 from tests.test_examples import start, type_line  # noqa: F401 - a fixture
 
 

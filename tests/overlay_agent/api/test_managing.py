@@ -12,7 +12,7 @@ import trio
 from overlay_agent import InputError, OverlayError, PeerNotFoundError, open_node
 from overlay_agent.daemon.config import Config, with_mapping
 from sims import open_network
-from sims.loopback import TIMEOUT_S, loopback_overlay
+from tests.loopback import TIMEOUT_S, loopback_overlay
 
 HERE = "127.0.0.1:0"
 RANDOM = "symmetric-f:random"

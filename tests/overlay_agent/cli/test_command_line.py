@@ -11,8 +11,8 @@ import pytest
 
 from overlay_agent.cli.common import format_table
 from overlay_agent.cli.main import cli, main
-from sims.loopback import TIMEOUT_S
 from tests.fuzz.targets import TICKET
+from tests.loopback import TIMEOUT_S
 from tests.needs import need_program
 
 ROOT = Path(__file__).parents[3]

@@ -11,7 +11,7 @@ import pytest
 
 from overlay_agent.daemon.control import client
 from sims.lab import wait_until
-from sims.loopback import OVERLAY_AGENT, TIMEOUT_S, loopback_overlay, run_command
+from tests.loopback import OVERLAY_AGENT, TIMEOUT_S, loopback_overlay, run_command
 
 
 @pytest.fixture(scope="module")

@@ -4,7 +4,7 @@ import json
 import os
 import pty
 
-from sims.loopback import loopback_overlay, run_command
+from tests.loopback import loopback_overlay, run_command
 
 
 def answer(node, *arguments):

@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from peers.packets import MAX_MESSAGE_BYTES
 from peers.ticket import HostName, Ticket
 from sims.lab import wait_until
-from sims.loopback import OVERLAY_AGENT, TIMEOUT_S, loopback_overlay, run_command
+from tests.loopback import OVERLAY_AGENT, TIMEOUT_S, loopback_overlay, run_command
 
 
 def output(done):

@@ -15,7 +15,7 @@ import pytest
 from overlay_agent.cli import common
 from overlay_agent.daemon.control import client
 from sims.lab import wait_until
-from sims.loopback import TIMEOUT_S, clean_environment, loopback_overlay, run_command
+from tests.loopback import TIMEOUT_S, clean_environment, loopback_overlay, run_command
 from tests.needs import need_root
 
 OPERATOR, IN_THE_GROUP, STRANGER, GROUP = 60001, 60002, 60003, 60010

@@ -21,7 +21,7 @@ from pathlib import Path
 
 from overlay_agent.base.errors import OverlayError
 from overlay_agent.daemon.control import client
-from sims.loopback import OVERLAY_AGENT, TIMEOUT_S, loopback_overlay
+from tests.loopback import OVERLAY_AGENT, TIMEOUT_S, loopback_overlay
 
 SENDERS = 4
 LONGEST_LIFE_S = 0.5

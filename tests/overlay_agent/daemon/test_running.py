@@ -8,8 +8,8 @@ from overlay_agent.daemon.running import running_node
 from overlay_agent.settings import Settings
 from planner.address import Address
 from planner.role import RoleSetting
-from sims.loopback import TIMEOUT_S
 from tests.inside import inside
+from tests.loopback import TIMEOUT_S
 
 HERE = (Address("127.0.0.1", 0),)
 

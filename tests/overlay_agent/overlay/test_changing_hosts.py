@@ -15,7 +15,6 @@ from planner.address import Address, Family
 from planner.role import RoleSetting
 from sims.hubs import HUB_PORT, add_hub
 from sims.network import Link
-from sims.network.vpn import Vpn
 from sims.overlay import open_overlay
 from tests.inside import inside
 from tests.overlay_agent.overlay.losses import drop
@@ -29,6 +28,7 @@ from tests.overlay_agent.overlay.small import (
     problems,
     seconds_to_deliver,
 )
+from tests.vpn import Vpn
 
 
 @pytest.mark.parametrize("family", Family)

@@ -4,7 +4,7 @@ import resource
 import socket
 from contextlib import ExitStack, suppress
 
-from sims.loopback import TIMEOUT_S, loopback_overlay
+from tests.loopback import TIMEOUT_S, loopback_overlay
 
 LIMIT, CONNECTIONS = 256, 400
 

@@ -18,8 +18,8 @@ from overlay_agent.settings import Settings
 from peers.ticket import Ticket
 from planner.address import Address
 from planner.role import RoleSetting
-from sims.loopback import TIMEOUT_S, loopback_overlay
 from tests.inside import inside
+from tests.loopback import TIMEOUT_S, loopback_overlay
 
 
 async def _joins(invitation, name):

@@ -19,9 +19,9 @@ from overlay_agent.log.query import Query
 from overlay_agent.log.reader import LogReader
 from sims.cli.report import command
 from sims.lab import wait_until
-from sims.loopback import TIMEOUT_S, loopback_overlay
 from sims.report.anonymous.log import AnonymousLog
 from tests.browser import open_page
+from tests.loopback import TIMEOUT_S, loopback_overlay
 from tests.overlay_agent.log.logs import decision, id_of, read, write
 
 SAMPLES = Path(__file__).parents[2] / "samples"

@@ -20,7 +20,6 @@ from sims.sweep.journal import SweepJournal
 from sims.sweep.study import parse_axis, parse_seeds
 from sims.world.simulate import simulate
 
-ROOT = Path(__file__).parents[3]
 SAMPLE = Path(__file__).parents[2] / "samples" / "runs-v1.jsonl"
 TINY = ("--peers", 6, "--duration", "40s")
 LOSS = (*TINY, "--vary", "loss=0,0.1")
@@ -176,8 +175,3 @@ def test_the_stored_sample_can_be_read(tmp_path):
     shutil.copy(SAMPLE, tmp_path / "runs.jsonl")
     (summary,) = SweepJournal(tmp_path).finished.values()
     assert (summary["peers"], summary["messages"]["sent"]) == (6, 60)
-
-
-@pytest.mark.parametrize("name", ["policy_labels.py", "policy_ultrapeers.py"])
-def test_the_experiments_policies_are_those_of_the_examples(name):
-    assert (ROOT / "sims/sweep" / name).read_text() == (ROOT / "examples" / name).read_text()

@@ -11,9 +11,9 @@ import trio
 
 from overlay_agent.apps.forwarding.spec import parse_exposures, parse_forward
 from planner.address import Address
-from sims import loopback
-from sims.loopback import OVERLAY_AGENT, clean_environment, loopback_overlay
+from tests import loopback
 from tests.inside import inside
+from tests.loopback import OVERLAY_AGENT, clean_environment, loopback_overlay
 from tests.needs import need_program
 from tests.overlay_agent.apps.streams.on_lines import NEAR, on_a_line
 from tests.overlay_agent.apps.streams.pipes import noise, read_all, send_and_end

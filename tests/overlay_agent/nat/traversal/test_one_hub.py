@@ -6,10 +6,10 @@ import trio
 from planner import Allocation
 from sims.hubs import HubPlace, add_hub
 from sims.network import Link, nat_model
-from sims.network.vpn import Vpn
 from sims.overlay import open_overlay
 from tests.inside import inside
 from tests.punching import both_direct, clients, one_hub, punch, report, rows, virtual
+from tests.vpn import Vpn
 
 
 @pytest.mark.parametrize(

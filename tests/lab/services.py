@@ -4,12 +4,12 @@ import contextlib
 import socket
 import threading
 import time
-from collections.abc import Collection
-from pathlib import Path
+from collections.abc import Iterator
 
 from sims.lab import rules
-from sims.lab.machines import LabMachine, LabRouter
+from sims.lab.lab import Lab
 from sims.lab.namespace import Program
+from sims.lab.site import Site
 
 PROXY_PORT = 8888
 MAPPING_PROTOCOLS = ("pcp", "nat-pmp", "upnp")
@@ -19,10 +19,9 @@ NOWHERE = "192.0.2.1"
 MAX_COMPETITION_S = 3600.0
 
 
-def start_miniupnpd(
-    router: LabRouter, directory: Path, protocols: Collection[str], config_lines: str
-) -> Program:
-    """Starts miniupnpd with no mappings."""
+def start_miniupnpd(lab: Lab, site: Site, *protocols: str) -> Program:
+    """Offers port mapping on the site's innermost NAT, by all three protocols or by those named."""
+    router, protocols = site.router, protocols or MAPPING_PROTOCOLS
     # It has one switch for both PCP and NAT-PMP, so the router drops the unwanted one by its version byte.
     unwanted = [f"udp dport 5351 @th,64,8 {v} drop" for name, v in _VERSIONS.items() if name not in protocols]
     pcp = len(unwanted) < len(_VERSIONS)
@@ -51,16 +50,17 @@ def start_miniupnpd(
         "upnp_nat_chain": "mapped_in",
         "upnp_nat_postrouting_chain": "mapped_out",
     }
-    config = directory / f"{router.namespace.name}.miniupnpd.conf"
-    config.write_text("".join(f"{name}={value}\n" for name, value in settings.items()) + config_lines + "\n")
+    config = lab.directory / f"{router.namespace.name}.miniupnpd.conf"
+    config.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
     program = router.namespace.start("miniupnpd", "-d", "-f", config, "-P", config.with_suffix(".pid"))
     program.wait_for_output("Listening for NAT-PMP" if pcp else "HTTP listening")
     return program
 
 
-def start_tinyproxy(router: LabRouter, directory: Path, *, login: tuple[str, str] | None = None) -> str:
+def start_tinyproxy(lab: Lab, site: Site, *, login: tuple[str, str] | None = None) -> str:
     """Starts tinyproxy on the router's inside address, and returns the value for HTTPS_PROXY."""
-    config = directory / f"{router.namespace.name}.tinyproxy.conf"
+    router = site.router
+    config = lab.directory / f"{router.namespace.name}.tinyproxy.conf"
     lines = [
         f"Listen {router.lan_ip}",
         f"Port {PROXY_PORT}",
@@ -73,23 +73,24 @@ def start_tinyproxy(router: LabRouter, directory: Path, *, login: tuple[str, str
     return f"http://{':'.join(login) + '@' if login else ''}{router.lan_ip}:{PROXY_PORT}"
 
 
-class Competitor:
-    """A host that opens new mappings at a steady rate, taking ports from a sequential NAT."""
+@contextlib.contextmanager
+def busy_neighbour(site: Site, per_second: float) -> Iterator[None]:
+    """Adds a host that opens new mappings at a steady rate, taking ports from a sequential NAT."""
+    machine, stopped = site.add_host(), threading.Event()
 
-    def __init__(self, machine: LabMachine, per_second: float) -> None:
-        self._stopped = threading.Event()
-        self._thread = threading.Thread(target=self._send, args=(machine, 1 / per_second), daemon=True)
-        self._thread.start()
-
-    def _send(self, machine: LabMachine, interval: float) -> None:
+    def send() -> None:
         started = time.monotonic()
         with machine.namespace.entered():
-            for count in range(int(MAX_COMPETITION_S / interval)):
-                if self._stopped.wait(started + count * interval - time.monotonic()):
+            for count in range(int(MAX_COMPETITION_S * per_second)):
+                if stopped.wait(started + count / per_second - time.monotonic()):
                     return
                 with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as fresh, contextlib.suppress(OSError):
                     fresh.sendto(b"busy", (NOWHERE, 1024 + count % 60000))
 
-    def stop(self) -> None:
-        self._stopped.set()
-        self._thread.join()
+    thread = threading.Thread(target=send, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stopped.set()
+        thread.join()
