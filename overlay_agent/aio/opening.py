@@ -14,7 +14,7 @@ from overlay_agent.api import node as api
 from overlay_agent.api import opening
 from overlay_agent.api.punch import Hole
 from overlay_agent.api.punch import punch as trio_punch
-from overlay_agent.nat.traversal.standalone.channel import Signalling
+from overlay_agent.nat.traversal.standalone.attempt import Signalling
 from planner import Method
 
 P = ParamSpec("P")

@@ -9,10 +9,9 @@ from attrs import frozen
 from overlay_agent.api.loops import require_trio
 from overlay_agent.base.errors import InputError
 from overlay_agent.base.sockets import UdpSocket
+from overlay_agent.nat.traversal.context import REFRESH_S
 from overlay_agent.nat.traversal.settings import TraversalSettings
-from overlay_agent.nat.traversal.spare_sockets import REFRESH_S
-from overlay_agent.nat.traversal.standalone.attempt import open_hole
-from overlay_agent.nat.traversal.standalone.channel import Signalling
+from overlay_agent.nat.traversal.standalone.attempt import Signalling, open_hole
 from overlay_agent.system.host import open_system_host
 from overlay_agent.system.udp import SystemUdpSocket
 from peers.address_text import STUN_PORT, HostPort, Transport, parse_address

@@ -13,7 +13,7 @@ from overlay_agent.base.decisions.traversal import (
 from overlay_agent.nat.traversal.advertisement import party_of
 from overlay_agent.nat.traversal.pair import PathReport, PeerPair
 from overlay_agent.nat.traversal.planning import PunchRound
-from overlay_agent.nat.traversal.sender import Spent
+from overlay_agent.nat.traversal.punch import Spent
 from planner.address import Family
 from planner.profile_json import profile_to_json
 from planner.traversal.plan import Finding, Method, Side, Technique

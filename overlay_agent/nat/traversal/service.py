@@ -1,6 +1,12 @@
-"""Decides when to punch, and hands each attempt to the leader or the follower."""
+"""Decides when a node punches, and with whom.
 
-from collections.abc import Callable
+Traffic that goes through a relay starts an attempt, and so does the death of a path that was in use. The node
+sends the peer what it knows of its NAT, with an offer to lead. If both offer at once, the planner's
+`keeps_lead` settles it. A failed attempt is repeated after a back-off, but only while the two still talk. A
+change in this node's NAT ends the back-off, and breaks off a round only if it would change the plan.
+"""
+
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 
@@ -10,28 +16,25 @@ from overlay_agent.base.context import NodeContext
 from overlay_agent.base.errors import OverlayError
 from overlay_agent.base.signals import Coalescer, every
 from overlay_agent.link.layer import LinkLayer
-from overlay_agent.link.peer import TALK_MEMORY_S, Path, Peer
+from overlay_agent.link.peer import TALK_MEMORY_S, Carrier, Path, Peer
+from overlay_agent.link.requests import Respond
 from overlay_agent.link.table import MAX_PEERS
 from overlay_agent.nat.overlay_view import OverlayView
 from overlay_agent.nat.traversal.advertisement import essence, shared_families
+from overlay_agent.nat.traversal.attempts import Attempts
 from overlay_agent.nat.traversal.budget import PunchBudget
-from overlay_agent.nat.traversal.context import PunchContext
-from overlay_agent.nat.traversal.follower import Follower
+from overlay_agent.nat.traversal.context import PunchContext, SpareSockets
 from overlay_agent.nat.traversal.journal import PunchJournal
-from overlay_agent.nat.traversal.leader import Leader
 from overlay_agent.nat.traversal.own_advertisement import OwnAdvertisement
-from overlay_agent.nat.traversal.pair import FOLLOWING, PathReport, PeerPair
+from overlay_agent.nat.traversal.pair import FOLLOWING, PathReport, PeerPair, PunchState
 from overlay_agent.nat.traversal.planning import changes_the_plan, plan_round
-from overlay_agent.nat.traversal.rounds import Rounds
 from overlay_agent.nat.traversal.settings import TraversalSettings
-from overlay_agent.nat.traversal.spare_sockets import SpareSockets
-from overlay_agent.nat.traversal.state import PunchState
 from peers.bounded import TokenBucket, put_newest
 from peers.refusal import RefusalCode
 from peers.wire.codec import NodeId
 from peers.wire.general import Refused
 from peers.wire.traversal import GaveUp, NatAdvertisement, RoundFailed, Turn
-from planner.address import Family
+from planner.address import Address, Family
 from planner.profile import NatProfile
 from planner.traversal.attempts import keeps_lead, retry_delay
 from planner.traversal.plan import Method, Side
@@ -39,6 +42,7 @@ from planner.traversal.plan import Method, Side
 # Longer than any back-off, and than any budget takes to refill.
 PAIR_MEMORY_S = 900.0
 MAX_ATTEMPTS = 128
+MAX_FOLLOWED = 256
 # A failed attempt is repeated unasked if there was traffic this recently; otherwise the next traffic does it.
 _RECENT_TRAFFIC_S = 120.0
 _ASK_TIMEOUT_S = 1.0
@@ -71,40 +75,39 @@ class Traversal:
         self._budget = PunchBudget(host.clock, settings.packets_per_second, settings.mappings_per_minute)
         self._own = OwnAdvertisement(settings, link, view, profile)
         self._essence: list[object] = []
-        self._pairs: dict[NodeId, PeerPair] = {}
-        self._attempts = 0
+        self._with: dict[NodeId, Attempts] = {}
+        self._leading = self._following = 0
         every(host.clock, PAIR_MEMORY_S, self._forget_the_departed)
 
         self.spare = SpareSockets(host, link.sockets, link.paths, settings.sockets)
-        context = PunchContext(
+        self._context = PunchContext(
             host=host, link=link, view=view, spare=self.spare, own=self._own, mapping_lock=mapping_lock
         )
-        journal = PunchJournal(node.recorder)
-        self._rounds = rounds = Rounds(context, journal)
-        self._leader = Leader(context=context, rounds=rounds, journal=journal, retest=self._retest)
-        follower = Follower(context=context, rounds=rounds, journal=journal, start_soon=self._start_soon)
+        self._journal = PunchJournal(node.recorder)
         # To be called when the NAT profile, the mapped address or the advertised addresses may have changed.
         self.nat_changed = Coalescer(host.clock, _SETTLE_S, self._on_nat_changed)
 
         requests.serve_with_way(NatAdvertisement, self._on_advertisement)
-        requests.serve(GaveUp, lambda peer, message: follower.on_gave_up(self._pair(peer), message))
-        for kind in (Turn, RoundFailed):
-            requests.serve_later(kind, lambda peer, *letter: follower.on_letter(self._pair(peer), *letter))
+        requests.serve(GaveUp, lambda peer, message: self._attempts_with(peer).on_gave_up(message))
+        requests.serve_later(Turn, self._on_turn)
+        requests.serve_later(RoundFailed, self._on_turn)
         link.peers.talks_relayed.connect(self._on_relayed_traffic)
         link.peers.restarted.connect(self._on_peer_ended)
         link.peers.gone.connect(self._on_peer_ended)
+        link.paths.heard.connect(self._on_heard)
         link.paths.proved.connect(self._on_path_proved)
         link.paths.changed.connect(self._on_path_changed)
 
     async def report(self, peer: Peer) -> PathReport:
         """What `ping` shows. A path that opened by itself is explained by asking the peer for its NAT."""
-        pair = self._pair(peer)
+        attempts = self._attempts_with(peer)
+        pair = attempts.pair
         if pair.unexplained and pair.may_ask(self._clock.now()):
             ours = self._own.now()
             with suppress(OverlayError):
                 theirs = await self._requests.ask(peer, ours, NatAdvertisement, _ASK_TIMEOUT_S)
                 if peer.on_udp and pair.unexplained:
-                    self._rounds.explain_path(pair, ours, theirs)
+                    attempts.explain_path(ours, theirs)
                 elif pair.report is None:
                     family = next(iter(shared_families(ours, theirs)), Family.IPV4)
                     first = plan_round(Side.SENDER, ours, theirs, family)
@@ -133,44 +136,47 @@ class Traversal:
             finally:
                 self._paths.proved.disconnect(on_proved)
 
-    def _pair(self, peer: Peer) -> PeerPair:
-        pair = self._pairs.get(peer.id)
-        if pair is None:
+    def _attempts_with(self, peer: Peer) -> Attempts:
+        attempts = self._with.get(peer.id)
+        if attempts is None:
             limits = self._settings.peer_packets_per_second, self._settings.peer_mappings_per_minute
             pair = PeerPair(peer, PunchBudget(self._clock, *limits, self._budget))
-        pair.use(peer, self._clock.now())
-        put_newest(self._pairs, peer.id, pair, MAX_PEERS)
-        return pair
+            attempts = Attempts(pair, self._context, self._journal, self._retest)
+        attempts.pair.use(peer, self._clock.now())
+        put_newest(self._with, peer.id, attempts, MAX_PEERS)
+        return attempts
 
     def _forget_the_departed(self) -> None:
         since = self._clock.now() - PAIR_MEMORY_S
-        for peer_id, pair in list(self._pairs.items()):
+        for peer_id, attempts in list(self._with.items()):
+            pair = attempts.pair
             if pair.peer.closed and pair.used_at < since and not pair.attempting:
-                del self._pairs[peer_id]
+                del self._with[peer_id]
 
     def _on_relayed_traffic(self, peer: Peer) -> None:
-        pair = self._pair(peer)
-        pair.want(self._clock.now())
-        self._start(pair)
+        attempts = self._attempts_with(peer)
+        attempts.pair.want(self._clock.now())
+        self._start(attempts)
 
-    def _start(self, pair: PeerPair) -> None:
+    def _start(self, attempts: Attempts) -> None:
+        pair = attempts.pair
         if pair.peer.closed or pair.peer.on_udp:
             return
         now = self._clock.now()
         pair.note_relayed(now)
-        if self._attempts < MAX_ATTEMPTS and (scope := pair.offer(now)):
-            self._attempts += 1
-            self._start_soon(partial(self._attempt, pair, scope))
+        if self._leading < MAX_ATTEMPTS and (scope := pair.offer(now)):
+            self._leading += 1
+            self._start_soon(partial(self._attempt, attempts, scope))
 
-    async def _attempt(self, pair: PeerPair, scope: trio.CancelScope) -> None:
-        wait_s = None
+    async def _attempt(self, attempts: Attempts, scope: trio.CancelScope) -> None:
+        pair, wait_s = attempts.pair, None
         try:
             with scope:
                 await trio.lowlevel.checkpoint_if_cancelled()
                 self._essence = self._essence or essence(self._own.now())
-                wait_s = await self._leader.attempt(pair)
+                wait_s = await attempts.offer_to_lead()
         finally:
-            self._attempts -= 1
+            self._leading -= 1
             if not scope.cancel_called:
                 # It raised. The pair must not stay in an attempt that nothing runs.
                 wait_s = retry_delay((), pair.failed_attempts, None)
@@ -178,18 +184,19 @@ class Traversal:
             if not pair.peer.on_udp:
                 # A timer may fire a rounding error before the back-off ends.
                 wait_s = (wait_s or pair.peer.round_trip.allow(FOLLOWING)) + _SETTLE_S
-                self._clock.call_later(wait_s, partial(self._retry, pair))
+                self._clock.call_later(wait_s, partial(self._retry, attempts))
 
-    def _retry(self, pair: PeerPair) -> None:
-        if pair.quiet_s(self._clock.now()) < _RECENT_TRAFFIC_S:
-            self._start(pair)
+    def _retry(self, attempts: Attempts) -> None:
+        if attempts.pair.quiet_s(self._clock.now()) < _RECENT_TRAFFIC_S:
+            self._start(attempts)
 
     def _on_advertisement(
         self, peer: Peer, theirs: NatAdvertisement, came_direct: bool
     ) -> NatAdvertisement | Refused:
         if not theirs.leads:
             return self._own.now()
-        pair, now = self._pair(peer), self._clock.now()
+        attempts = self._attempts_with(peer)
+        pair, now = attempts.pair, self._clock.now()
         stale = pair.state is PunchState.LEADING and bool(
             pair.theirs and essence(pair.theirs) != essence(theirs)
         )
@@ -198,10 +205,10 @@ class Traversal:
         if not pair.openings.take(now):
             return Refused("it has been asked too often", RefusalCode.BUSY)
         ours = self._own.now()
-        self._rounds.stop(pair)
+        attempts.driver.stop()
         pair.want(now)
         pair.follow(now)
-        self._leader.exchanged(pair, ours, theirs)
+        attempts.exchanged(ours, theirs)
         if peer.path and peer.on_udp:
             # The peer has no path. Either ours is dead, or this probe gives it one.
             self._paths.check(peer, peer.path)
@@ -213,33 +220,51 @@ class Traversal:
         if self._retests.take(self._clock.now()):
             self._test_nat(reason)
 
+    def _on_turn(self, peer: Peer, message: Turn | RoundFailed, respond: Respond) -> None:
+        attempts, has_room = self._attempts_with(peer), self._following < MAX_FOLLOWED
+        if not (isinstance(message, Turn) and message.plan):
+            attempts.driver.go_on(message, respond)
+        elif job := attempts.on_first_turn(message, message.plan, respond, has_room=has_room):
+            self._following += 1
+            self._start_soon(partial(self._follow, job))
+
+    async def _follow(self, job: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await job()
+        finally:
+            self._following -= 1
+
+    def _on_heard(self, peer: Peer, carrier: Carrier, source: Address) -> None:
+        if attempts := self._with.get(peer.id):
+            attempts.driver.heard(carrier, source)
+
     def _on_path_proved(self, peer: Peer, path: Path) -> None:
-        pair = self._pairs.get(peer.id)
-        if pair and pair.relayed_since is not None and not path.tcp:
-            pair.path_opened(self._clock.now())
-            self._rounds.on_path(pair, path.remote.family)
+        attempts = self._with.get(peer.id)
+        if attempts and attempts.pair.relayed_since is not None and not path.tcp:
+            attempts.on_path(path.remote.family)
 
     def _on_path_changed(self, peer: Peer, before: Path | None) -> None:
         if before is None or before.tcp or peer.on_udp or peer.closed:
             return
         talking = self._clock.now() - peer.talked_at < TALK_MEMORY_S
-        if talking or peer.id in self._pairs:
-            pair = self._pair(peer)
-            pair.path_died(self._clock.now())
+        if talking or peer.id in self._with:
+            attempts = self._attempts_with(peer)
+            attempts.pair.path_died(self._clock.now())
             if talking:
-                self._start(pair)
+                self._start(attempts)
 
     def _on_nat_changed(self) -> None:
         ours = self._own.now()
         before, self._essence = self._essence, essence(ours)
         if before == self._essence:
             return
-        for pair in list(self._pairs.values()):
+        for attempts in list(self._with.values()):
+            pair = attempts.pair
             wanted = pair.quiet_s(self._clock.now()) < TALK_MEMORY_S and not pair.peer.on_udp
             if wanted and self._is_outdated(pair, ours):
-                self._rounds.stop(pair)
+                attempts.driver.stop()
                 pair.reset()
-                self._start(pair)
+                self._start(attempts)
 
     def _is_outdated(self, pair: PeerPair, ours: NatAdvertisement) -> bool:
         if pair.ours is None or pair.theirs is None or pair.state is PunchState.OFFERING:
@@ -250,6 +275,6 @@ class Traversal:
         return essence(pair.ours) != self._essence
 
     def _on_peer_ended(self, peer: Peer) -> None:
-        if pair := self._pairs.get(peer.id):
-            self._rounds.stop(pair)
-            pair.peer_ended()
+        if attempts := self._with.get(peer.id):
+            attempts.driver.stop()
+            attempts.pair.peer_ended()

@@ -7,11 +7,10 @@ from overlay_agent.base.host import Host
 from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.nat.discovery.discover import discover
 from overlay_agent.nat.traversal.advertisement import nat_from
-from overlay_agent.nat.traversal.budget import SetbackError
+from overlay_agent.nat.traversal.budget import SetbackError, SocketPool
 from overlay_agent.nat.traversal.end import Reflector
 from overlay_agent.nat.traversal.measurement import Measurement
 from overlay_agent.nat.traversal.settings import TraversalSettings
-from overlay_agent.nat.traversal.socket_pool import SocketPool
 from peers.address_text import HostPort
 from peers.round_trip import RoundTrip
 from peers.wire.traversal import Nat, NatAdvertisement

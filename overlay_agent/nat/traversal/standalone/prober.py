@@ -1,6 +1,6 @@
 """Sends and answers the probes of one punch, and knows which pairs of sockets a reply has proven."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import count
 
@@ -8,10 +8,9 @@ import trio
 from attrs import frozen
 
 from overlay_agent.base.host import Clock
-from overlay_agent.base.signals import Signal
 from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.link.peer import Carrier
-from overlay_agent.nat.traversal.socket_pool import SocketPool
+from overlay_agent.nat.traversal.budget import SocketPool
 from peers.bounded import TokenBucket, put_newest
 from peers.hole_probes import HoleProbe, open_probe, probe_key, seal_probe
 from peers.scope import Scope, scope_of
@@ -39,6 +38,9 @@ class HoleProber:
         main: Mapping[Family, UdpSocket],
         own_nonce: bytes,
         peer_nonce: bytes,
+        *,
+        on_heard: Callable[[Carrier, Address], object],
+        on_proved: Callable[[], object],
     ) -> None:
         self._clock = clock
         self._pool = pool
@@ -54,8 +56,7 @@ class HoleProber:
         # By the numbers of our socket and the peer's.
         self.proofs: dict[tuple[int, int], Proof] = {}
         self.held: dict[Carrier, Address] = {}
-        self.heard: Signal[Carrier, Address] = Signal()
-        self.proved: Signal[Proof] = Signal()
+        self._on_heard, self._on_proved = on_heard, on_proved
         self._sources: dict[tuple[int, int], tuple[UdpSocket, Address]] = {}
         for socket in main.values():
             self.adopt(socket)
@@ -108,7 +109,7 @@ class HoleProber:
         if probe.is_reply:
             self._on_reply(socket, source, probe.serial, numbers)
         elif self._answers.take(self._clock.now()):
-            self.heard.emit(socket, source)
+            self._on_heard(socket, source)
             socket.send(seal_probe(HoleProbe(True, numbers[0], probe.serial), self._own_key), source)
             if numbers not in self._sources:
                 put_newest(self._sources, numbers, (socket, source), _MAX_PROOFS)
@@ -119,9 +120,9 @@ class HoleProber:
         # The reply may come from another port than the probe went to (Takeda §6.5), but not another host.
         if carrier is not socket or target.ip != source.ip or numbers in self.proofs:
             return
-        self.heard.emit(socket, source)
+        self._on_heard(socket, source)
         proof = Proof(socket, target, *numbers, self._clock.now() - sent_at)
         put_newest(self.proofs, numbers, proof, _MAX_PROOFS)
         self._changed.set()
         self._changed = trio.Event()
-        self.proved.emit(proof)
+        self._on_proved()

@@ -15,10 +15,11 @@ from overlay_agent.nat.stun_server import StunServer, StunServerSettings
 from overlay_agent.nat.stun_server.standalone import ServerSite, serve_sites
 from overlay_agent.nat.traversal.settings import TraversalSettings
 from overlay_agent.nat.traversal.standalone.attempt import open_hole
+from overlay_agent.nat.traversal.standalone.prober import HoleProber
 from overlay_agent.system.host import open_system_host
 from peers.address_text import STUN_PORT, HostPort
 from peers.hole_probes import HoleProbe, open_probe, probe_key, seal_probe
-from planner import Address
+from planner.address import Address, Family
 from sims.network import Conditions, open_internet
 from tests.overlay_agent.nat.discovery.kit import our_server
 from tests.punching import virtual
@@ -98,6 +99,44 @@ async def test_two_hosts_of_one_lan_meet_there_and_loss_only_slows_a_punch():
         assert neighbours[0].plan.technique == "local"
         await assert_open(neighbours)
         await assert_open(strangers)
+
+
+@pytest.mark.parametrize("nat", ["ps-random", "port-restricted"])
+@virtual
+async def test_with_two_families_both_sides_settle_on_the_same_path(nat):
+    async with open_internet(1) as net:
+        machine = net.add_machine(ipv6=True)
+        host, sites = (
+            machine.start().host,
+            [ServerSite((ip,), STUN_PORT, (ip,)) for ip in machine.ips],
+        )
+        async with serve_sites(host, StunServer(host, StunServerSettings()), sites):
+            servers, settings = (
+                [HostPort(ip, STUN_PORT) for ip in machine.ips],
+                TraversalSettings(),
+            )
+            holes = await both(
+                *(
+                    open_hole(net.host(nat, ipv6=True), pipe, servers, settings, lambda socket: socket)
+                    for pipe in pipes()
+                )
+            )
+            await assert_open(holes)
+            assert nat != "ps-random" or holes[0].remote.family is Family.IPV6
+
+
+@virtual
+async def test_a_path_that_the_follower_cannot_confirm_is_given_up_for_another(monkeypatch):
+    confirm, asked = HoleProber.confirm, []
+
+    async def never_the_first(*arguments):
+        asked.append(arguments)
+        return await (confirm(*arguments) if len(asked) > 1 else trio.sleep_forever())
+
+    monkeypatch.setattr(HoleProber, "confirm", never_the_first)
+    async with open_internet(1) as net, our_server(net) as server:
+        await assert_open(await punch_between([net.host("port-restricted"), net.host("restricted")], server))
+        assert len(asked) == 2
 
 
 @pytest.mark.parametrize(

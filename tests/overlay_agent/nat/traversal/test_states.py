@@ -3,7 +3,7 @@
 import trio
 
 from overlay_agent.base.bugs import bug_handler
-from overlay_agent.nat.traversal.state import TRANSITIONS, PunchEvent, PunchState
+from overlay_agent.nat.traversal.pair import TRANSITIONS, PunchEvent, PunchState
 from tests.inside import inside
 from tests.punching import both_direct, clients, one_hub, virtual
 
