@@ -11,20 +11,28 @@ if TYPE_CHECKING:
     from overlay_agent.api.opening import discover, open_node
     from overlay_agent.api.punch import Hole, punch
     from overlay_agent.api.values import MemberEvent, Message, PeerPath, Status, Why
-    from overlay_agent.apps.streams.stream import Listener, Member, Stream
+    from overlay_agent.apps.streams.stream import Listener, Stream
     from overlay_agent.base.decisions import Decision
     from overlay_agent.base.errors import (
+        AmbiguousPeerError,
         InputError,
         OverlayError,
         PeerNotFoundError,
         PeerUnreachableError,
         RefusedError,
     )
-    from overlay_agent.trust.members import MemberStatus
-    from planner import NatProfile, parse_nat_spec, plan_traversal
-    from planner.role import Role
+    from overlay_agent.base.member import Member
+    from overlay_agent.trust.roster import MemberStatus
+    from peers.refusal import RefusalCode
+    from planner import Address, NatProfile, Plan, parse_nat_spec, plan_traversal
+    from planner.causes import Cause, Certainty
+    from planner.role import Role, RoleCause
 
 __all__ = [
+    "Address",
+    "AmbiguousPeerError",
+    "Cause",
+    "Certainty",
     "Decision",
     "Hole",
     "InputError",
@@ -39,8 +47,11 @@ __all__ = [
     "PeerNotFoundError",
     "PeerPath",
     "PeerUnreachableError",
+    "Plan",
+    "RefusalCode",
     "RefusedError",
     "Role",
+    "RoleCause",
     "Status",
     "Stream",
     "Why",
@@ -55,7 +66,9 @@ __all__ = [
 _HOMES = (
     "overlay_agent.base.errors",
     "overlay_agent.base.decisions",
+    "overlay_agent.base.member",
     "planner",
+    "planner.causes",
     "planner.role",
     "overlay_agent.apps.streams.stream",
     "overlay_agent.api.values",

@@ -13,6 +13,7 @@ from overlay_agent.base.decisions.node import Started, Stopped
 from overlay_agent.base.errors import RefusedError
 from overlay_agent.base.host import Host
 from overlay_agent.base.problems import Problems
+from overlay_agent.base.signals import any_of
 from overlay_agent.base.storage import Storage
 from overlay_agent.base.tasks import Tasks
 from overlay_agent.link.layer import LinkLayer
@@ -196,11 +197,17 @@ class NodeCore:
 
     async def wait_joined(self) -> None:
         """Raises RefusedError if its invitation was refused for good."""
-        pause = 0.02
+        trust = self.trust
+        news = (
+            self.overlay.publisher.stored,
+            self.own.changed,
+            trust.credentials.own_changed,
+            trust.gate.denied_by,
+        )
         while not self.joined:
-            if refusal := self.trust.final_refusal:
+            if refusal := trust.final_refusal:
                 raise RefusedError(refusal)
-            await trio.sleep(pause := min(1.5 * pause, 1.0))
+            await any_of(*news)
 
     def ticket(self) -> Ticket:
         return self.trust.ticket()

@@ -16,6 +16,10 @@ class RefusalCode(StrEnum):
     NOT_A_SUPERNODE = "not-a-supernode"
     NO_ROUTE = "no-route"
     NOT_ALLOWED = "not-allowed"
+    # It has no service of that name and transport.
+    UNKNOWN_SERVICE = "unknown-service"
+    # It has the service, but cannot reach the program behind it.
+    SERVICE_DOWN = "service-down"
     # It lacks what the request needs, such as an address of that family.
     UNABLE = "unable"
 

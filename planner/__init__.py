@@ -8,6 +8,7 @@ from planner.errors import InputError
 from planner.nat_spec import parse_nat_spec
 from planner.profile import Allocation, Dependence, NatProfile, NatType
 from planner.role import Role, RoleEvidence, RoleVerdict, decide_role
+from planner.role.logged import role_evidence_from_json
 from planner.traversal.choice import plan_traversal
 from planner.traversal.plan import Method, Plan
 from planner.traversal.tables import PairClass
@@ -30,4 +31,5 @@ __all__ = [
     "parse_nat_spec",
     "plan_to_json",
     "plan_traversal",
+    "role_evidence_from_json",
 ]

@@ -192,6 +192,7 @@ class Inside:
     open_invitations = _at("trust.open_invitations")
     revoke = _at("trust.revoke")
     members = _at("trust.members")
+    present_members = _at("trust.roster.present")
     remove = _at("trust.remove")
     plan_removal = _at("trust.management.plan_removal")
     carry_out_removal = _at("trust.management.remove")

@@ -12,7 +12,7 @@ import trio
 from overlay_agent.aio.guest import Job, first_of, outlast
 from overlay_agent.api import node as api
 from overlay_agent.api.values import Message
-from overlay_agent.apps.streams.stream import Member
+from overlay_agent.base.member import Member
 
 # An offer outlasts its reader, or one with short time-outs would never see a read of the disk end. Meanwhile
 # `recv` cannot read the inbox.

@@ -16,11 +16,11 @@ from overlay_agent.api import node as api
 from overlay_agent.api.node import AnyPeer, KeyFile
 from overlay_agent.api.values import MemberEvent, Message, PeerPath, Status, Why
 from overlay_agent.apps.streams import stream
-from overlay_agent.apps.streams.stream import Member
 from overlay_agent.base.decisions import Decision
 from overlay_agent.base.errors import OverlayError
+from overlay_agent.base.member import Member
 from overlay_agent.trust.management import Keep
-from overlay_agent.trust.members import MemberStatus
+from overlay_agent.trust.roster import MemberStatus
 from planner.profile import NatProfile
 from planner.role import Role
 
@@ -68,6 +68,10 @@ class Node:
     @property
     def nat(self) -> NatProfile:
         return self._node.nat
+
+    @property
+    def homes(self) -> tuple[Member, ...]:
+        return self._node.homes
 
     def ticket(self) -> str:
         self._check_running()
@@ -151,7 +155,7 @@ class Node:
     ) -> list[Member]:
         return await self._call(partial(self._node.set_groups, peer, groups, owner_key=owner_key))
 
-    async def forget(self, name: str) -> None:
+    async def forget(self, name: AnyPeer) -> None:
         await self._call(partial(self._node.forget, name))
 
     def listen(self, service: str, allow: str | Iterable[str] | None = None) -> "Listener":

@@ -9,6 +9,8 @@ from overlay_agent.log.why.path import explain_path
 from overlay_agent.log.why.role import explain_role
 from overlay_agent.node import NodeCore
 from peers.record import name_key
+from planner.causes import Cause
+from planner.role import RoleCause
 
 _SHORTEST_PREFIX = 4
 
@@ -18,12 +20,14 @@ def explain(node: NodeCore, recent: RecentDecisions, who: str | None) -> Why:
     with recent.as_log(peer.id if peer else None) as log:
         history = History(log, LoggedNode(node.name, node.id.hex()))
         found = explain_path(history, peer) if peer else explain_role(history)
+    cause = found.diagnosis.cause if found.diagnosis else None
+    assert isinstance(cause, Cause | RoleCause | None)
     return Why(
         summary=found.summary,
         details=tuple(sentence for section in found.sections.values() for sentence in section),
         advice=tuple(found.advice),
-        cause=str(found.diagnosis.cause) if found.diagnosis else None,
-        certainty=str(found.diagnosis.certainty) if found.diagnosis else None,
+        cause=cause,
+        certainty=found.diagnosis.certainty if found.diagnosis else None,
     )
 
 

@@ -9,24 +9,25 @@ from typing import TYPE_CHECKING
 import trio
 
 from overlay_agent.api.explaining import explain
-from overlay_agent.api.member_watch import watch_members
 from overlay_agent.api.values import MemberEvent, Message, PeerPath, Status, Why
 from overlay_agent.apps.forwarding.spec import parse_listed
 from overlay_agent.apps.streams.channel import Service
 from overlay_agent.apps.streams.datagrams import check_size
-from overlay_agent.apps.streams.stream import Listener, Member, Stream
-from overlay_agent.base.decisions import Decision, Kind
-from overlay_agent.base.decisions.traversal import TraversalOutcome
+from overlay_agent.apps.streams.stream import Listener, Stream
+from overlay_agent.base.decisions import Decision
 from overlay_agent.base.errors import InputError, OverlayError, PeerUnreachableError
+from overlay_agent.base.member import Member
 from overlay_agent.daemon import peer_access
+from overlay_agent.link.peer import Peer
 from overlay_agent.log.recent import RecentDecisions
 from overlay_agent.system.owner_key_file import read_owner_key
 from overlay_agent.system.paths import user_path
 from overlay_agent.trust.management import Keep
-from overlay_agent.trust.members import MemberStatus
+from overlay_agent.trust.roster import MemberStatus
 from peers.durations import MAX_SECONDS
 from peers.trust.groups import group_names
 from peers.trust.owner_key import OwnerKey
+from peers.wire.codec import NodeId
 from peers.wire.streams import service_name
 from planner.profile import NatProfile
 from planner.role import Role
@@ -34,19 +35,21 @@ from planner.role import Role
 if TYPE_CHECKING:
     from overlay_agent import node
 
-AnyPeer = str | Member | MemberStatus
+AnyPeer = str | Member
 KeyFile = str | os.PathLike[str]
 
 # Decisions kept for a reader that has fallen behind. Later ones are missed: the node must not wait.
 MAX_UNREAD_DECISIONS = 1024
 # Seconds between the pings that keep a direct path wanted.
 DIRECT_POLL = 0.25
+# Seconds between looks at who is present. Each costs a request to every supernode.
+MEMBER_POLL = 3.0
 
 
 class Node:
     """A running member of an overlay. Get one from `open_node`, or from `sims.open_network` in a test.
 
-    A `peer` is a name, an id, the start of an id, a `Member` or a `MemberStatus`. Looking one up may
+    A `peer` is a name, an id, the start of an id, or a `Member`. Looking one up may
     raise `PeerNotFoundError` or `PeerUnreachableError`. Once the node has stopped, every call that would
     use it raises `trio.ClosedResourceError`.
     """
@@ -84,20 +87,31 @@ class Node:
         """What is known so far about the NAT in front of this node."""
         return self._inner.discovery.profile(self._inner.discovery.main_family())
 
+    @property
+    def homes(self) -> tuple[Member, ...]:
+        """The supernodes through which others reach this node. A supernode has none."""
+        return tuple(map(self._member, self._inner.own.record.homes))
+
     def ticket(self) -> str:
         """What another node needs in order to join. It holds the overlay's secret."""
         self._check_running()
         return self._inner.ticket().encode()
 
     def paths(self) -> list[PeerPath]:
-        """The peers that this node has a session with. `rtt` is None for those that are relayed."""
-        table = self._inner.link.peers
+        """The peers that this node has a session with. `rtt` is None until one has been measured."""
         return [
             PeerPath(Member._of(peer), path.remote, None, path.round_trip.smoothed)
             if (path := peer.path_in_use)
-            else PeerPath(Member._of(peer), None, table.label(peer.via), None)
-            for peer in table
+            else self._relayed(peer, peer.round_trip.smoothed)
+            for peer in self._inner.link.peers
         ]
+
+    def _relayed(self, peer: Peer, rtt: float | None) -> PeerPath:
+        relay = self._member(peer.via) if peer.via else None
+        return PeerPath(Member._of(peer), None, relay.name if relay else None, rtt, relay)
+
+    def _member(self, peer_id: NodeId) -> Member:
+        return Member(peer_id.hex(), self._inner.link.peers.label(peer_id) or "")
 
     def status(self) -> Status:
         inner = self._inner
@@ -125,7 +139,9 @@ class Node:
         """Makes one round trip, and tells the path that it took."""
         with self._running():
             pong = await self._inner.pinger.ping(_who(peer))
-        return PeerPath(Member._of(pong.peer), pong.address, pong.via, pong.rtt_s)
+        if pong.address:
+            return PeerPath(Member._of(pong.peer), pong.address, None, pong.rtt_s)
+        return self._relayed(pong.peer, pong.rtt_s)
 
     async def wait_direct(self, peer: AnyPeer, *, give_up: bool = False) -> PeerPath:
         """Pings until a reply comes directly. Some pairs of NATs never allow that, so set a deadline.
@@ -134,14 +150,10 @@ class Node:
         """
         path = await self.ping(peer)
         while not path.direct:
-            last = self._recent.latest(path.peer.id, Kind.PLAN, Kind.TRAVERSAL)
-            if (
-                give_up
-                and last
-                and last.outcome == TraversalOutcome.RELAYED
-                and last.evidence.get("obstacle")
+            if give_up and (
+                reason := self._inner.traversal.why_hopeless(NodeId(bytes.fromhex(path.peer.id)))
             ):
-                raise OverlayError(f"No direct path to {path.peer.name} can be opened. {last.reason}")
+                raise OverlayError(f"No direct path to {path.peer.name} can be opened. {reason}")
             await trio.sleep(DIRECT_POLL)
             with suppress(PeerUnreachableError):
                 path = await self.ping(path.peer)
@@ -211,7 +223,7 @@ class Node:
             each for each in self._member_watchers if each.statistics().open_receive_channels
         ]
         self._member_watchers.append(watcher)
-        self._inner.context.tasks.start_soon(partial(watch_members, self._inner, watcher))
+        self._inner.context.tasks.start_soon(partial(_watch_members, self._inner, watcher))
         return events
 
     async def block(self, peer: AnyPeer) -> None:
@@ -223,10 +235,10 @@ class Node:
         with self._running():
             await peer_access.unblock(self._inner, _who(peer))
 
-    async def forget(self, name: str) -> None:
+    async def forget(self, name: AnyPeer) -> None:
         """Lets a name pass to a peer's new key, as after it lost its state."""
         with self._running():
-            await peer_access.forget(self._inner, name)
+            await peer_access.forget(self._inner, name.name if isinstance(name, Member) else name)
 
     async def invite(
         self,
@@ -317,12 +329,31 @@ class Node:
                 pass
 
 
+async def _watch_members(inner: "node.NodeCore", events: trio.MemorySendChannel[MemberEvent]) -> None:
+    """Ends when the reader closes the channel. A slow reader delays the next look, and misses no change."""
+    with events, suppress(trio.BrokenResourceError, trio.ClosedResourceError):
+        known = before = await _present(inner)
+        while events.statistics().open_receive_channels:
+            await trio.sleep(MEMBER_POLL)
+            now = await _present(inner)
+            # One look may miss a member that is changing its home.
+            still, before = before | now, now
+            for member_id, member in (known | still).items():
+                if (member_id in known) != (member_id in still):
+                    await events.send(MemberEvent(member, joined=member_id in still))
+            known = still
+
+
+async def _present(inner: "node.NodeCore") -> dict[bytes, Member]:
+    return {each.id: Member._of(each) for each in await inner.trust.roster.present()}
+
+
 async def _owner_key(file: KeyFile | None) -> OwnerKey | None:
     return None if file is None else await trio.to_thread.run_sync(read_owner_key, user_path(file))
 
 
 def _who(peer: AnyPeer) -> str:
-    if isinstance(peer, Member | MemberStatus):
+    if isinstance(peer, Member):
         return peer.id
     if not isinstance(peer, str):
         raise TypeError(f"a peer is a name, an id or a Member, not {type(peer).__name__}")

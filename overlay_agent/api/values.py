@@ -2,8 +2,10 @@
 
 from attrs import frozen
 
-from overlay_agent.apps.streams.stream import Member
+from overlay_agent.base.member import Member
 from planner.address import Address
+from planner.causes import Cause, Certainty
+from planner.role import RoleCause
 
 
 @frozen
@@ -14,12 +16,16 @@ class Message:
 
 @frozen
 class PeerPath:
-    """How a peer is reached: directly at `address`, or through the supernode `via`. `rtt` is in seconds."""
+    """How a peer is reached: directly at `address`, or through the supernode `relay`.
+
+    `via` is the relay's name, as `ping --json` has it. `rtt` is in seconds.
+    """
 
     peer: Member
     address: Address | None
     via: str | None
     rtt: float | None
+    relay: Member | None = None
 
     @property
     def direct(self) -> bool:
@@ -40,13 +46,13 @@ class Status:
 
 @frozen(kw_only=True)
 class Why:
-    """As `overlay-agent why --json` has them. Only `cause` and `certainty` are codes."""
+    """As `overlay-agent why --json` has them. The cause is a `Cause` for a peer, or else a `RoleCause`."""
 
     summary: str
     details: tuple[str, ...]
     advice: tuple[str, ...]
-    cause: str | None
-    certainty: str | None
+    cause: Cause | RoleCause | None
+    certainty: Certainty | None
 
 
 @frozen

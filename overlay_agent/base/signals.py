@@ -1,7 +1,7 @@
 """How services tell each other of changes without knowing each other."""
 
 from collections.abc import Callable
-from typing import Generic, ParamSpec
+from typing import Any, Generic, ParamSpec
 
 import trio
 from attrs import frozen
@@ -34,6 +34,22 @@ class Signal(Generic[P]):
                 listener(*args, **kwargs)
             except Exception as error:
                 report_bug(error)
+
+
+async def any_of(*signals: Signal[Any]) -> None:
+    """Waits until one of them is emitted."""
+    emitted = trio.Event()
+
+    def wake(*_: object) -> None:
+        emitted.set()
+
+    for signal in signals:
+        signal.connect(wake)
+    try:
+        await emitted.wait()
+    finally:
+        for signal in signals:
+            signal.disconnect(wake)
 
 
 class Wakeup:

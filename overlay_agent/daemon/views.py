@@ -2,12 +2,8 @@
 
 import math
 from base64 import b64encode
-from contextlib import suppress
-
-import trio
 
 from overlay_agent.apps.pinger import Pong
-from overlay_agent.base.errors import OverlayError
 from overlay_agent.base.storage import InboxMessage
 from overlay_agent.daemon.control.replies import NodeStatus, PeerStatus, PingResult, WaitingMessage
 from overlay_agent.daemon.health import Health
@@ -15,7 +11,9 @@ from overlay_agent.nat.discovery.meaning import nat_to_json
 from overlay_agent.node import NodeCore
 from peers.wire.codec import NodeId
 
-SURVEY_TIMEOUT_S = 2.0  # past this, `peers` lists only those that it has a session with
+# `peers` asks this many supernodes, and lists what it has learned by this time.
+NEAREST_SUPERNODES = 16
+ROLL_CALL_TIMEOUT_S = 2.0
 # A joiner publishes its record within a few round trips, even over TCP.
 SLOW_JOIN_S = 15.0
 NOT_JOINED = (
@@ -63,10 +61,9 @@ async def peers_of(node: NodeCore) -> list[PeerStatus]:
     """Those in a session, the other members that nearby supernodes know of, and those blocked."""
     names: dict[bytes, str | None] = dict.fromkeys(sorted(node.membership.blocked))
     roles: dict[bytes, str] = {}
-    with trio.move_on_after(SURVEY_TIMEOUT_S), suppress(OverlayError):
-        for member in await node.overlay.directory.members():
-            names[member.id] = member.name or None
-            roles[member.id] = "supernode" if member.home == member.id else "client"
+    for member in await node.trust.roster.present(NEAREST_SUPERNODES, ROLL_CALL_TIMEOUT_S):
+        names[member.id] = member.name or None
+        roles[member.id] = "supernode" if member.supernode else "client"
     for peer in node.link.peers:
         names[peer.id] = peer.name
         roles[peer.id] = "supernode" if peer.record.supernode else "client"

@@ -36,10 +36,6 @@ class RecentDecisions:
             rows = kinds.setdefault(decision.kind, deque(maxlen=ROWS_FOR_WHY))
         rows.append((next(self._numbers), decision))
 
-    def latest(self, peer: str, *kinds: Kind) -> Decision | None:
-        rows = [row for kind in kinds for row in self._about.get(peer, {}).get(kind, ())]
-        return max(rows, key=lambda row: row[0])[1] if rows else None
-
     def peers(self) -> dict[str, str]:
         """The name of each id that there are decisions about."""
         kept = [self._own[Kind.HOME], *(rows for kinds in self._about.values() for rows in kinds.values())]

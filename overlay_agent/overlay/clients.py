@@ -173,14 +173,14 @@ class Clients:
     def _members(self, most: int) -> list[SeenMember]:
         """This node, and a sample each of its clients and of its neighbours."""
         own = self._own.record
-        members = [SeenMember(own.id, own.id, address, own.name) for address in own.udp]
+        members = [SeenMember(own.id, own.id, address) for address in own.udp]
         for group in (self.present(), list(self._supernodes)):
             for peer in self._host.rng.sample(group, min(most, len(group))):
                 if peer.path and peer.linked:
                     home: NodeId = peer.id if peer.record.supernode else own.id
                     # No port: it does not speak UDP.
                     seen = peer.path.remote._replace(port=0) if peer.path.tcp else peer.path.remote
-                    members.append(SeenMember(peer.id, home, seen, peer.name))
+                    members.append(SeenMember(peer.id, home, seen))
         return members
 
     def _on_witness(self, request: Witness, respond: Respond) -> None:

@@ -30,7 +30,7 @@ from peers.bounded import put_newest
 from peers.record import Record, name_key
 from peers.scope import Scope, is_private, scope_of
 from peers.wire.codec import ID_BYTES, MalformedError, NodeId
-from peers.wire.overlay import Found, Lookup, SeenMember, Survey, Surveyed, Witness, Witnessed
+from peers.wire.overlay import Found, Lookup, Witness, Witnessed
 from planner.address import Address, Family
 
 # Four digits tell 65,536 supernodes apart, so the prefix leads to the one that has the record.
@@ -40,7 +40,6 @@ _DEFAULT_NAME_DIGITS = 8
 PATIENCE_S = 3.0
 PAUSE_S = 0.4
 SEARCH_TIMEOUT_S = 10.0
-MAX_SURVEYS = 16
 
 
 class KeyTest(Protocol):
@@ -305,18 +304,3 @@ class Directory:
         witness: Record | None = linked.record if linked else await awaited(partial(self.find, home))
         public = [each.ip for each in (witness.udp if witness else ()) if not is_private(each.ip)]
         return [Address(ip, each.port) for each in seen[:1] for ip in public if Family.of(ip) is each.family]
-
-    async def members(self) -> list[SeenMember]:
-        """Every member of a small overlay; of a large one, those around the nearest supernodes."""
-        members: dict[NodeId, SeenMember] = {}
-        queue = [self._own.id] * self._own.is_supernode + self._supernodes.ids()
-        for index, key in enumerate(queue):
-            if index == MAX_SURVEYS:
-                break
-            found = await self._router.ask(Survey(key, members=120), Surveyed)
-            for member in found.members if found else ():
-                members.setdefault(member.id, member)
-                if member.home not in queue:
-                    queue.append(member.home)
-        members.pop(self._own.id, None)
-        return list(members.values())

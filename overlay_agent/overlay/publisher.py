@@ -6,7 +6,7 @@ import trio
 
 from overlay_agent.base.errors import PeerUnreachableError
 from overlay_agent.base.host import Host, Timer
-from overlay_agent.base.signals import Coalescer
+from overlay_agent.base.signals import Coalescer, Signal
 from overlay_agent.link.peer import Peer
 from overlay_agent.link.requests import Requests
 from overlay_agent.link.table import PeerTable
@@ -54,6 +54,7 @@ class Publisher:
         # The version of our record that each peer has; None where the news did not get through.
         self._told: dict[Peer, int | None] = {}
         self.published = False
+        self.stored: Signal[[]] = Signal()
         self.problem: str | None = None
         # Every copy of a record may have gone, and its owner cannot know.
         self.restore = Coalescer(host.clock, MENDING_S, self._restore)
@@ -125,6 +126,7 @@ class Publisher:
                 self._publish_in(RETRY_S)
             elif not (missing := missing - 1):
                 self.published, self.problem = True, None
+                self.stored.emit()
 
         if record.relays:
             for key in keys_of(record):

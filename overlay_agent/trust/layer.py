@@ -20,10 +20,9 @@ from overlay_agent.trust.gate import CertificateGate
 from overlay_agent.trust.invitations import Invitations, OpenInvitation, Terms
 from overlay_agent.trust.lookout import Lookout
 from overlay_agent.trust.management import Keep, Management, Outcome
-from overlay_agent.trust.members import MemberStatus, list_members
 from overlay_agent.trust.owner import Owner
 from overlay_agent.trust.reconciler import Reconciler
-from overlay_agent.trust.roster import Attendance, MemberAnswer
+from overlay_agent.trust.roster import Attendance, MemberAnswer, MemberStatus, list_members
 from overlay_agent.trust.sponsor import Sponsor
 from peers.refusal import RefusalCode
 from peers.ticket import Invitation, Seed, Ticket
@@ -91,11 +90,11 @@ class TrustLayer:
                 invitation.terms.raw, invitation.seed, identity.key, local.membership.name
             )
         sponsor = Sponsor(context, credentials, self.invitations, link.requests, overlay.connector)
-        self._gate = CertificateGate(
+        self.gate = CertificateGate(
             context, credentials, sponsor, application, overlay.bootstrap.learned.emit
         )
-        link.handshakes.guard_with(self._gate)
-        self._gate.denied_by.connect(self._on_denied)
+        link.handshakes.guard_with(self.gate)
+        self.gate.denied_by.connect(self._on_denied)
         context.problems.watch(self.problem)
         self._has_orphans = bool(credentials.inherited_kept)
         if credentials.ledger:
@@ -115,12 +114,12 @@ class TrustLayer:
     def denial(self) -> Denial | None:
         """Why this node is out: as its own ledger says, or else as it was last told."""
         ledger = self.credentials.ledger
-        return Denial.REMOVED if ledger and ledger.is_removed(self._local.own.id) else self._gate.denial
+        return Denial.REMOVED if ledger and ledger.is_removed(self._local.own.id) else self.gate.denial
 
     @property
     def final_refusal(self) -> str | None:
         """Why the invitation that this node was started with will never let it in."""
-        denial = self._gate.denial
+        denial = self.gate.denial
         return denial.sentence if denial and denial.is_final else None
 
     @property
@@ -135,7 +134,7 @@ class TrustLayer:
     def _on_denied(self, by: NodeId) -> None:
         """One member's word is only a claim. But with no supernode left, nobody can be reached anyway."""
         self.enforcement.cut_off.emit(by)
-        if self._gate.denial in (Denial.REMOVED, Denial.EXPIRED) and not self._overlay.supernodes:
+        if self.gate.denial in (Denial.REMOVED, Denial.EXPIRED) and not self._overlay.supernodes:
             for peer in self._peers:
                 if not peer.linked:
                     self.enforcement.cut_off.emit(peer.id)

@@ -199,12 +199,11 @@ class Management:
     async def _is_only_supernode(self, member: NodeId) -> bool:
         if self.local.own.is_supernode:
             return False
-        sightings = (await self.roster.sightings()).values()
-        serving = [each.id for each in sightings if each.supernode and each.ago_s is None]
+        serving = [each.id for each in await self.roster.present() if each.supernode]
         return serving == [member] or (not serving and self.local.peer_cache.book.get(member) is not None)
 
     async def _online(self) -> list[NodeId]:
-        return [each.id for each in (await self.roster.sightings()).values() if each.ago_s is None]
+        return [each.id for each in await self.roster.present()]
 
     async def _open_direct_paths(self, members: Sequence[NodeId]) -> None:
         """The news must not depend on the supernode that it is about."""

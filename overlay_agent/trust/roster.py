@@ -1,7 +1,15 @@
-"""Who is online, and when the others were last seen: by this node, and by the supernodes that it asks."""
+"""Who the members are, and who is online. `peers`, `members` and the API's events all come from here.
+
+No node holds the whole list. Each supernode knows whom it has a link with, and remembers whom it last had one
+with. A node that wants the list starts from its own links and calls the roll of each supernode among them,
+which names further supernodes to ask. The calls travel by key, so they open no sessions.
+
+A roll is only a supernode's claim. `members` therefore also asks each member itself, and counts it as online
+only if it answers.
+"""
 
 import importlib.metadata
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from math import inf
 
@@ -10,16 +18,20 @@ from attrs import frozen
 
 from overlay_agent.base.context import NodeContext
 from overlay_agent.base.errors import OverlayError
+from overlay_agent.base.member import Member
 from overlay_agent.base.signals import Coalescer
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import Peer
+from overlay_agent.link.requests import Respond
 from overlay_agent.overlay.connector import Connector
 from overlay_agent.overlay.documents import load, save
 from overlay_agent.overlay.layer import OverlayLayer
 from peers.bounded import put_newest
 from peers.record import Record
+from peers.trust.ledger import Ledger
 from peers.wire.codec import NodeId
 from peers.wire.trust import MAX_SIGHTINGS, About, Described, Roll, RollCall, Sighting
+from planner.role import Role
 
 ROSTER_FILE = "members.json"
 SAVE_DELAY_S = 60.0
@@ -27,7 +39,6 @@ MAX_REMEMBERED = 1024
 MAX_SUPERNODES_ASKED = 256
 MAX_PAGES = 32
 ASKED_AT_ONCE = 32
-ROLL_CALL_S = 4.0
 
 
 @frozen
@@ -49,6 +60,25 @@ class MemberAnswer:
     description: Described
 
 
+@frozen(kw_only=True)
+class MemberStatus(Member):
+    """Times are seconds since 1970. What is not known is None."""
+
+    online: bool
+    last_seen: float | None
+    role: Role | None
+    nat: str | None
+    version: str | None
+    admin: bool
+    expires: float | None
+    groups: tuple[str, ...] = ()
+    guest: bool = False
+    # An admin gave it its name, and no other member has that too, so a service's list admits it by that name.
+    named: bool = False
+    # What this node's operator has changed, and the member has not yet confirmed.
+    unconfirmed: tuple[str, ...] = ()
+
+
 class Attendance:
     def __init__(
         self,
@@ -68,9 +98,7 @@ class Attendance:
         stored = load(context.storage, ROSTER_FILE, _StoredRoster) or _StoredRoster()
         self._departures = {each.id: each for each in stored.departures}
         self._save_soon = Coalescer(self._clock, SAVE_DELAY_S, self.save)
-        link.requests.serve(
-            RollCall, lambda _, call: Roll(tuple(self._own_sightings()[call.skip :][:MAX_SIGHTINGS]))
-        )
+        overlay.router.serve(RollCall, Roll, self._on_roll_call, stops_here=lambda call: call.key == own_id)
         link.requests.serve(About, lambda *_: self.description())
         link.paths.dropped.connect(lambda peer, path: self._note(peer, path.proved_at))
 
@@ -90,6 +118,10 @@ class Attendance:
         if self._departures:
             save(self._storage, ROSTER_FILE, _StoredRoster(tuple(self._departures.values())))
 
+    def _on_roll_call(self, call: RollCall, respond: Respond) -> None:
+        page = self._own_sightings()[call.skip :][:MAX_SIGHTINGS] if call.key == self._own_id else []
+        respond(Roll(self._own_id, tuple(page)))
+
     def _own_sightings(self) -> list[Sighting]:
         """Ages in place of times, since clocks differ."""
         wall = self._clock.wall()
@@ -104,8 +136,17 @@ class Attendance:
         }
         return list(seen.values())
 
-    async def sightings(self) -> dict[NodeId, Sighting]:
-        """The latest of each member. A supernode names its clients, and others to ask next."""
+    async def present(
+        self, most_asked: int = MAX_SUPERNODES_ASKED, patience_s: float = inf
+    ) -> list[Sighting]:
+        return [
+            each for each in (await self.sightings(most_asked, patience_s)).values() if each.ago_s is None
+        ]
+
+    async def sightings(
+        self, most_asked: int = MAX_SUPERNODES_ASKED, patience_s: float = inf
+    ) -> dict[NodeId, Sighting]:
+        """The latest of each member, from the supernodes that answer in time."""
         latest: dict[NodeId, Sighting] = {}
         asked, places = {self._own_id}, trio.CapacityLimiter(ASKED_AT_ONCE)
 
@@ -113,30 +154,27 @@ class Attendance:
             for each in sightings:
                 if each.id not in latest or _age(each) < _age(latest[each.id]):
                     latest[each.id] = each
-                if (
-                    each.supernode
-                    and each.ago_s is None
-                    and each.id not in asked
-                    and len(asked) <= MAX_SUPERNODES_ASKED
-                ):
+                is_next = each.supernode and each.ago_s is None and each.id not in asked
+                if is_next and len(asked) <= most_asked:
                     asked.add(each.id)
                     nursery.start_soon(ask, each.id)
 
         async def ask(supernode: NodeId) -> None:
             async with places:
-                with suppress(OverlayError):
-                    peer = await self._overlay.connector.connect(supernode, ROLL_CALL_S)
-                    take(await self._roll_of(peer))
+                take(await self._roll_of(supernode))
 
         async with trio.open_nursery() as nursery:
+            nursery.cancel_scope.relative_deadline = patience_s
             take(self._own_sightings())
         latest.pop(self._own_id, None)
         return latest
 
-    async def _roll_of(self, supernode: Peer) -> list[Sighting]:
+    async def _roll_of(self, supernode: NodeId) -> list[Sighting]:
         sightings: list[Sighting] = []
         for _ in range(MAX_PAGES):
-            page = await self._requests.ask(supernode, RollCall(len(sightings)), Roll, ROLL_CALL_S)
+            page = await self._overlay.router.ask(RollCall(supernode, len(sightings)), Roll)
+            if page is None or page.supernode != supernode:
+                break
             sightings += page.sightings
             if len(page.sightings) < MAX_SIGHTINGS:
                 break
@@ -175,3 +213,39 @@ async def visit_each(
 
 def _age(sighting: Sighting) -> float:
     return -inf if sighting.ago_s is None else sighting.ago_s
+
+
+def list_members(
+    ledger: Ledger | None,
+    sightings: Mapping[NodeId, Sighting],
+    answers: Mapping[NodeId, MemberAnswer],
+    owed_by: Callable[[NodeId], Mapping[bytes, str]],
+    now: float,
+) -> list[MemberStatus]:
+    """A closed overlay's members are those with a certificate, and an open one's all that were ever seen."""
+    standings = {each.id: each for each in ledger.members(now)} if ledger else {}
+    names = {each.id: each.name for each in (standings if ledger else sightings).values()}
+    members = []
+    for member, name in names.items():
+        sighting, answer, standing = sightings.get(member), answers.get(member), standings.get(member)
+        supernode = answer.record.supernode if answer else sighting and sighting.supernode
+        ago_s = 0 if answer else sighting.ago_s if sighting else None
+        said = answer.description if answer else None
+        members.append(
+            MemberStatus(
+                id=member.hex(),
+                name=name,
+                online=answer is not None,
+                last_seen=None if ago_s is None else now - ago_s,
+                role=None if supernode is None else Role.SUPERNODE if supernode else Role.CLIENT,
+                nat=said.nat if said else None,
+                version=said.version if said else None,
+                admin=standing is not None and standing.admin,
+                expires=standing.expires if standing else None,
+                groups=standing.groups if standing else (),
+                guest=standing is not None and standing.guest,
+                named=ledger is not None and ledger.holder(name, now) == member,
+                unconfirmed=tuple(owed_by(member).values()),
+            )
+        )
+    return sorted(members, key=lambda each: (not each.online, each.name, each.id))

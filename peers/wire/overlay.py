@@ -57,7 +57,6 @@ class SeenMember:
     id: NodeId
     home: NodeId
     seen: Address
-    name: str = ""
 
 
 @wire("survey")

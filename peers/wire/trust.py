@@ -6,6 +6,7 @@ from attrs.validators import and_, deep_iterable, ge, max_len, min_len
 from peers.trust.denial import Denial
 from peers.trust.shelf import BUCKETS, ShelfName
 from peers.wire.codec import Key, NodeId, wire
+from peers.wire.overlay import Keyed
 
 MAX_SIGHTINGS = 200
 MAX_LISTED = 200
@@ -114,8 +115,8 @@ class Enrolled:
 
 @wire("roll")
 @frozen
-class RollCall:
-    """Whom have you a session with, and whom did you have one with?"""
+class RollCall(Keyed):
+    """To the supernode `key`: whom have you a session with, and whom did you have one with?"""
 
     skip: int = field(default=0, validator=ge(0))
 
@@ -132,6 +133,8 @@ class Sighting:
 @wire("rolled")
 @frozen
 class Roll:
+    # Another than was asked answers if that one is gone.
+    supernode: NodeId
     sightings: tuple[Sighting, ...] = field(default=(), validator=max_len(MAX_SIGHTINGS))
 
 

@@ -47,6 +47,11 @@ def read_whole(plain: object) -> RoleEvidence:
     return _read(plain)
 
 
+def role_evidence_from_json(plain: Mapping[str, Any]) -> RoleEvidence:
+    """Reads the `input` in the evidence of a logged `role` decision. Raises InputError."""
+    return read_whole(plain)
+
+
 def apply(before: RoleEvidence, plain: object) -> RoleEvidence:
     """The inverse of `changes`."""
     if not isinstance(plain, Mapping):

@@ -24,7 +24,14 @@ _SENTENCES = {
         "{peer} exposes {service}, but cannot reach it: `overlay-agent log --kind stream` on {peer} says why."
     ),
 }
-_CODES = {Refusal.BUSY: RefusalCode.BUSY, Refusal.NOT_LISTED: RefusalCode.NOT_ALLOWED}
+_CODES = {
+    Refusal.BUSY: RefusalCode.BUSY,
+    Refusal.NOT_LISTED: RefusalCode.NOT_ALLOWED,
+    Refusal.UNKNOWN_SERVICE: RefusalCode.UNKNOWN_SERVICE,
+    Refusal.WRONG_TRANSPORT: RefusalCode.UNKNOWN_SERVICE,
+    Refusal.CONNECTION_REFUSED: RefusalCode.SERVICE_DOWN,
+    Refusal.SERVICE_UNREACHABLE: RefusalCode.SERVICE_DOWN,
+}
 
 
 def refusal_error(refusal: Refusal, peer_name: str, service: Service) -> RefusedError:

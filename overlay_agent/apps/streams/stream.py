@@ -6,28 +6,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import trio
-from attrs import frozen
 
 from overlay_agent.apps.streams.channel import Channel, Service
 from overlay_agent.apps.streams.service import ChannelHandler, Streams
-from overlay_agent.base.decisions import Named
+from overlay_agent.base.member import Member
 from peers.wire.streams import Refusal
 
 DEFAULT_RECEIVE_BYTES = 256 * 1024
 # Streams that wait for `accept`, as a TCP listener's backlog.
 MAX_UNACCEPTED = 1024
-
-
-@frozen
-class Member:
-    """A node of the overlay. `id` is hex and proven by its key; `name` is what it calls itself."""
-
-    id: str
-    name: str
-
-    @classmethod
-    def _of(cls, peer: Named) -> "Member":
-        return cls(peer.id.hex(), peer.name)
 
 
 class Stream(trio.abc.HalfCloseableStream):

@@ -100,7 +100,7 @@ class PunchJournal:
             assumptions=() if finding else last.assumptions,
         )
         self._log(entry, reason, pair.peer)
-        pair.tell(PathReport(entry.class_, Method.RELAY, reason))
+        pair.tell(PathReport(entry.class_, Method.RELAY, reason, obstacle=last.plan.obstacle))
 
     def unanswered(self, pair: PeerPair, finding: Finding, retry_s: float) -> None:
         entry = AttemptUnanswered(method=Method.RELAY, finding=finding, rounds=0, retry_in_s=retry_s)

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from enum import Enum, auto
 
 import trio
-from attrs import Factory, define, evolve, frozen
+from attrs import Factory, define, frozen
 
 from overlay_agent.link.peer import NEVER, Peer
 from overlay_agent.nat.traversal.advertisement import essence
@@ -19,7 +19,7 @@ from overlay_agent.nat.traversal.end import knock_allowance
 from peers.bounded import TokenBucket
 from peers.round_trip import Deadline
 from peers.wire.traversal import NatAdvertisement
-from planner.traversal.plan import Failure, Finding, Method, Technique
+from planner.traversal.plan import Failure, Finding, Method, Obstacle, Technique
 from planner.traversal.tables import PairClass
 from planner.traversal.wording import FINDINGS
 
@@ -86,6 +86,8 @@ class PathReport:
     # From when traffic first went relayed; None while it still does.
     seconds_to_direct: float | None = None
     technique: Technique = Technique.NONE
+    # Set when the planner has found that no method applies.
+    obstacle: Obstacle | None = None
 
 
 @define(eq=False)
@@ -198,7 +200,9 @@ class PeerPair:
             self.relayed_since = now
         if self.report:
             reason = FINDINGS[Finding.PATH_DIED]
-            self.report = evolve(self.report, method=Method.RELAY, reason=reason, seconds_to_direct=None)
+            self.report = PathReport(
+                self.report.pair_class, Method.RELAY, reason, technique=self.report.technique
+            )
         self._advance(PunchEvent.PATH_DIED)
 
     def reset(self) -> None:

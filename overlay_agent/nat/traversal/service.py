@@ -118,6 +118,11 @@ class Traversal:
             )
         return pair.report or PathReport(None, Method.RELAY, "The peer has not yet said what its NAT is.")
 
+    def why_hopeless(self, peer_id: NodeId) -> str | None:
+        """The planner's reason, if the latest attempt ended because no method applies."""
+        report = attempts.pair.report if (attempts := self._with.get(peer_id)) else None
+        return report.reason if report and report.obstacle else None
+
     async def wait_for_path(self, peer: Peer, timeout: float) -> None:
         """Returns when a direct path opens, or when the time is up."""
         if peer.path and peer.on_udp:

@@ -15,12 +15,15 @@ from overlay_agent import (
     OverlayError,
     PeerNotFoundError,
     PeerUnreachableError,
+    RefusalCode,
     RefusedError,
     discover,
     open_node,
 )
+from overlay_agent.base.decisions import Kind
 from overlay_agent.daemon.control import client
 from overlay_agent.overlay.settings import OverlaySettings
+from planner import decide_role, role_evidence_from_json
 from sims.overlay import open_overlay
 from sims.testbed import open_network
 from tests.inside import inside
@@ -51,8 +54,9 @@ async def application(alice, bob):
     assert await transfer(ours, theirs, noise(MB)) == noise(MB)
     assert (await alice.wait_direct(bob.id[:12])).peer.name == "bob"
     assert any(path.direct and path.peer.id == bob.id for path in alice.paths())
-    with pytest.raises(RefusedError, match="no service named other"):
+    with pytest.raises(RefusedError, match="no service named other") as refused:
         await alice.open_stream("bob", "other")
+    assert refused.value.code is RefusalCode.UNKNOWN_SERVICE
 
 
 async def test_an_application_runs_behind_virtual_nats(autojump_clock):
@@ -73,6 +77,33 @@ async def test_the_same_application_runs_on_real_sockets():
         open_node(name="bob", listen=HERE, join=alice.ticket()) as bob,
     ):
         await application(alice, bob)
+
+
+async def test_every_peer_that_the_node_names_is_a_member_that_it_takes_back(autojump_clock):
+    async with open_network() as network:
+        alice, bob = await two_nodes(network, RANDOM, RANDOM)
+        listed = next(each for each in await alice.members() if each.name == "bob")
+        assert isinstance(listed, Member)
+        pong = await alice.ping(listed)
+        (path,) = [each for each in alice.paths() if each.peer == Member(bob.id, "bob")]
+        assert path.relay == pong.relay and path.relay.name == path.via
+        assert path.rtt == pytest.approx(pong.rtt, rel=0.5)
+        assert (await alice.ping(path.relay)).direct
+        assert [(await alice.ping(each)).peer.id for each in alice.homes] == list(alice.status().homes) != []
+
+
+async def test_a_logged_role_decision_gives_back_the_evidence_of_the_policy(autojump_clock):
+    given = []
+
+    def policy(evidence):
+        given.append(evidence)
+        return decide_role(evidence)
+
+    async with open_overlay(role_policy=policy) as overlay:
+        await overlay.add_supernodes(3)
+        rows = overlay.members[-1].decisions(Kind.ROLE)
+        assert rows[-1].outcome == "supernode"
+        assert role_evidence_from_json(rows[-1].evidence["input"]) in given
 
 
 async def test_each_mistake_has_its_error(autojump_clock):

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import trio
 
-from overlay_agent import InputError, OverlayError, PeerNotFoundError, open_node
+from overlay_agent import Cause, InputError, OverlayError, PeerNotFoundError, RoleCause, open_node
 from overlay_agent.daemon.config import Config, with_mapping
 from sims import open_network
 from tests.loopback import TIMEOUT_S, loopback_overlay
@@ -27,6 +27,7 @@ async def test_a_pair_with_no_method_gives_up_and_says_why(autojump_clock):
             await alice.wait_direct("bob", give_up=True)
         why = alice.why(bob.id[:6])
         assert (why.cause, "relay" in why.summary, bool(why.advice)) == ("nats-out-of-reach", True, True)
+        assert why.cause is Cause.NATS_OUT_OF_REACH and isinstance(alice.why().cause, RoleCause)
         carol = await network.add_node("carol", nat="port-restricted-cone")
         assert (await carol.wait_direct("alice", give_up=True)).direct
 

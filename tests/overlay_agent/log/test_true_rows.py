@@ -11,6 +11,7 @@ from overlay_agent.base.decisions import Kind
 from planner.address import Address
 from sims.network import nat_model, run_virtual
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.link.pairs import pair
 from tests.overlay_agent.log.logs import read, write
 
@@ -84,7 +85,7 @@ def test_a_forward_that_fails_names_its_peer(to):
     async def live():
         async with open_overlay() as overlay:
             alice, bob = await pair(overlay, direct=True)
-            await alice.node.apps.forwards.keep(parse_forwards([f"8080={to}:web"]))
+            await inside(alice).expose_and_forward((), parse_forwards([f"8080={to}:web"]))
             await alice.node.host.network.connect_tcp(Address("127.0.0.1", 8080))
             await overlay.until(lambda: alice.decisions(Kind.STREAM), 120)
             return alice.decisions(Kind.STREAM)[-1], bob.id.hex()

@@ -181,7 +181,7 @@ async def test_a_guest_cannot_list_members_or_send_them_anything(autojump_clock)
 
         peer, ask = inside(guest).peer(hub), inside(guest).ask
         for request, reply in [
-            (RollCall(), Roll),
+            (RollCall(hub.id), Roll),
             (Survey(hub.id, members=10), Surveyed),
             (Lookup(home.id, home.id.hex()[:1]), Found),
             (ListShelf(ShelfName.ROLL, tuple(range(64))), Listed),
