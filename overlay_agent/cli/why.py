@@ -16,9 +16,8 @@ from overlay_agent.log.query import LoggedNode
 from overlay_agent.log.reader import LogReader, ambiguous
 from overlay_agent.log.why.history import Explanation, History
 from overlay_agent.log.why.path import explain_path
-from overlay_agent.log.why.role import explain_role
-from overlay_agent.log.why.role_evidence import HistoryUntil, rebuild
-from overlay_agent.log.why.role_replay import replay
+from overlay_agent.log.why.replay import replay
+from overlay_agent.log.why.role import explain_role, rebuild
 from overlay_agent.system.role_policy import as_policy
 
 ROLE = "role"
@@ -66,7 +65,7 @@ def command(
     with open_logs(state, files) as reader:
         history = History(reader, _whose(reader, node))
         if at is not None:
-            history = HistoryUntil(reader, history.node, history.timeframe.parse(at, day_end=True))
+            history = History(reader, history.node, history.timeframe.parse(at, day_end=True))
         fields: dict[str, object] = {"node": history.name, "node_id": history.node.id}
         if replays:
             found = replay(history, change, policy)

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from attrs import evolve, frozen
 
 from overlay_agent.base.decisions import Kind
+from overlay_agent.base.decisions.role import RoleTaken
+from overlay_agent.log.entries import only, read_entries
 from overlay_agent.log.query import Row
 
 STOPPED = "stopped"
@@ -22,7 +24,8 @@ class Period:
 
 
 def role_name(row: Row) -> str:
-    return f"provisional {row.outcome}" if row.evidence.get("provisional") else row.outcome
+    provisional = any(each.entry.provisional for each in only(RoleTaken, read_entries([row])))
+    return f"provisional {row.outcome}" if provisional else row.outcome
 
 
 def role_periods(rows: Iterable[Row]) -> list[Period]:

@@ -1,4 +1,10 @@
-"""Finding out why a peer does not answer, in time to say so when the caller gives up."""
+"""Finding out why a peer does not answer, in time to say so when the caller gives up.
+
+A caller wraps its wait in `into`. Late in that wait, the overlay is asked whether it holds the peer's record,
+and the peer's homes whether they still have a link to it. Most waits end before that, and cost nothing. If
+this one fails, `give_up` adds what the node knows of its own links, has the planner name a cause, and both
+logs that cause and puts it in the error.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,7 +13,7 @@ from functools import partial
 from attrs import define
 
 from overlay_agent.base.decisions import Named, Recorder
-from overlay_agent.base.decisions.delivery import MessageRefused, ReachedAgain, Unanswered
+from overlay_agent.base.decisions.route import MessageRefused, ReachedAgain, Unanswered
 from overlay_agent.base.errors import PeerUnreachableError, RefusedError
 from overlay_agent.base.host import Clock
 from overlay_agent.link.layer import LinkLayer
@@ -19,7 +25,7 @@ from peers.bounded import put_newest
 from peers.round_trip import Deadline
 from peers.wire.codec import NodeId
 from peers.wire.overlay import Found, Lookup, Witness, Witnessed
-from planner.unanswered import Sightings, diagnose_unanswered
+from planner.diagnosis import WaitEvidence, diagnose_unanswered
 
 # For a lookup and then a question to the homes. They are asked late, so most callers never cause them.
 ASKING = Deadline(4.0, 6)
@@ -72,7 +78,7 @@ class Inquiries:
         linked = [each for each in peers if each.linked]
         in_overlay = self._own.is_supernode or any(each.record.supernode for each in linked)
         faint = [each for each in peers if each is peer or (each.record.supernode and not in_overlay)]
-        seen = Sightings(
+        seen = WaitEvidence(
             timeout_s=inquiry.timeout_s,
             has_address=self._link.sockets.has_network,
             in_overlay=in_overlay,
@@ -83,16 +89,10 @@ class Inquiries:
             has_record=inquiry.has_record,
             has_home=inquiry.has_home,
             home_sees_it=inquiry.home_sees_it,
+            homeless=not self._own.record.relays,
         )
         diagnosis, finding = diagnose_unanswered(seen, (who and who.name) or "the peer")
-        entry = Unanswered(
-            bytes=size,
-            cause=diagnosis.cause,
-            certainty=diagnosis.certainty,
-            other_causes=diagnosis.others,
-            settled_by=diagnosis.settled_by,
-            seen=seen,
-        )
+        entry = Unanswered(bytes=size, diagnosis=diagnosis, seen=seen)
         self._recorder.log(entry, f"{reason} {finding}", who)
         if who:
             put_newest(self._failed, who.id, None, MAX_FAILED)

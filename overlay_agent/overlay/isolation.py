@@ -12,7 +12,7 @@ from overlay_agent.overlay.other_versions import OtherVersions
 from peers.bounded import put_newest
 from peers.scope import Scope, scope_of
 from planner.causes import Diagnosis
-from planner.joining import diagnose_no_way_in
+from planner.diagnosis import diagnose_no_way_in
 
 # Clients probe their first home every 20 s. A supernode that has heard nobody for longer asks a few.
 QUIET_S = 22.0
@@ -83,9 +83,7 @@ class Isolation:
         self._no_way_in = None if other_version else reason
         if (found, tcp is None) != self._logged:
             self._logged = found, tcp is None
-            entry = NoWayIn(
-                tried, len(entries), tcp.reason if tcp else None, found.cause, found.certainty, found.others
-            )
+            entry = NoWayIn(tried, len(entries), tcp.reason if tcp else None, found)
             self._context.recorder.log(entry, reason)
 
     def _on_supernode(self, peer: Peer) -> None:

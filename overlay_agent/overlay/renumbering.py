@@ -15,7 +15,7 @@ from overlay_agent.overlay.local_node import LocalNode
 from overlay_agent.overlay.peer_cache import SEQ_BLOCK
 from peers.record import Record
 from peers.wire.overlay import Found, Lookup
-from planner.causes import Cause, Certainty
+from planner.causes import Cause, Certainty, Diagnosis
 
 RETRY_S = 2.0
 # A clone takes the homes back within a keep-alive or two, which renews the finding.
@@ -78,7 +78,7 @@ class Renumbering:
         reason = "The overlay holds a later record of this node than it remembers, so it signs a new one."
         self._context.recorder.log(Renumbered(self._own.record.seq, record.seq), reason)
         if self._caught_up:
-            self._context.recorder.log(Cloned(Cause.CLONED_KEY, Certainty.LIKELY), _CLONED)
+            self._context.recorder.log(Cloned(Diagnosis(Cause.CLONED_KEY, Certainty.LIKELY)), _CLONED)
             self._cloned_at = self._clock.now()
         # A whole block, for peers may hold still later ones from the same run.
         self._peer_cache.reserve_from(record.seq + SEQ_BLOCK)

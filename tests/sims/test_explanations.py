@@ -17,12 +17,12 @@ CAUSES = {"dead-hub": "hub-down", "full-supernode": "supernode-full"}
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_those_who_suffer_a_fault_name_it(fault):
-    # Nodes ride out some slow lines, and then have nothing to explain.
-    seeds = range(len(FAULTS) + FAULTS.index(fault), 6 * len(FAULTS), len(FAULTS))
-    runs = (sims.simulate("one-fault", seed=seed).summary["explanations"] for seed in seeds)
-    found = next(run for run in runs if run["asked"] or run["wrong"])
-    counts = found["by_cause"][CAUSES.get(fault, fault)]
-    assert counts["named"] == counts["asked"] > 0 == found["wrong"]
+    seeds = range(len(FAULTS) + FAULTS.index(fault), 4 * len(FAULTS), len(FAULTS))
+    runs = [sims.simulate("one-fault", seed=seed).summary["explanations"] for seed in seeds]
+    assert [(run["named"], run["wrong"]) for run in runs] == [(run["asked"], 0) for run in runs]
+    # Nodes ride out some slow lines, and then have nothing to explain. Every other fault is always felt.
+    felt = [CAUSES.get(fault, fault) in run["by_cause"] for run in runs]
+    assert any(felt) if fault == "slow-line" else all(felt)
 
 
 @pytest.mark.parametrize(("certainty", "breaches"), [("measured", 1), ("likely", 0)])

@@ -1,4 +1,12 @@
-"""Decisions with their evidence, and the recorder that services write them to."""
+"""Decisions with their evidence, and the recorder that services write them to.
+
+A service logs an `Entry`, which is a frozen class for one shape of row, with a sentence for people. The
+`Recorder` turns it into a `Decision` of plain JSON data and passes that to each sink: the log on disk, the
+API's events, the simulator's scores. `log/entries.py` reads stored rows back into the same classes.
+
+The names of an entry's fields are thus a stored format. A field that is renamed or added needs a rule there
+for older rows, and a filter in the anonymous report, which drops what it does not know.
+"""
 
 from collections.abc import Callable, Mapping
 from enum import Enum, StrEnum
@@ -50,12 +58,22 @@ class Entry:
 
     `outcome` is a member of the kind's own enum, as a class variable or a field. All other fields are the
     evidence. One that has a default is left out while it holds it, and `class_` is written as `class`.
+    A field named `diagnosis` is written as `cause`, `certainty`, `other_causes` and `settled_by`.
     """
 
     kind: ClassVar[Kind]
 
     def evidence(self) -> dict[str, Any]:
-        return {name: value for name, value in _fields_of(self).items() if name != "outcome"}
+        evidence = _fields_of(self)
+        evidence.pop("outcome", None)
+        if found := evidence.pop("diagnosis", None):
+            evidence |= {
+                "cause": found["cause"],
+                "certainty": found["certainty"],
+                "other_causes": found.get("others", []),
+                "settled_by": found.get("settled_by"),
+            }
+        return evidence
 
 
 _JSON_SCALARS = frozenset((str, int, float, bool, type(None)))

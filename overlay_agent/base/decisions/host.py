@@ -7,7 +7,7 @@ from attrs import frozen
 
 from overlay_agent.base.decisions import Entry, Kind
 from planner.address import Address
-from planner.causes import Cause, Certainty
+from planner.causes import Diagnosis
 
 
 class HostOutcome(StrEnum):
@@ -70,5 +70,4 @@ class Cloned(Entry):
 
     kind: ClassVar = Kind.NODE
     outcome: ClassVar = HostOutcome.CLONED
-    cause: Cause
-    certainty: Certainty
+    diagnosis: Diagnosis

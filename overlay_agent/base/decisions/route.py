@@ -1,4 +1,4 @@
-"""Decisions about how to reach a member that this node has no session with."""
+"""Decisions about reaching a member or the overlay at all, and about what did not get through."""
 
 from enum import StrEnum
 from typing import ClassVar
@@ -6,8 +6,10 @@ from typing import ClassVar
 from attrs import frozen
 
 from overlay_agent.base.decisions import Entry, Kind
+from peers.refusal import RefusalCode
 from planner.address import Address
-from planner.causes import Certainty
+from planner.causes import Cause, Certainty, Diagnosis
+from planner.diagnosis import WaitEvidence
 
 
 class RouteOutcome(StrEnum):
@@ -16,6 +18,9 @@ class RouteOutcome(StrEnum):
     NEW_KEY = "new-key"
     OTHER_VERSION = "other-version"
     NO_WAY_IN = "no-way-in"
+    REFUSED = "refused"
+    # The first success after a failure.
+    REACHED = "reached"
 
 
 @frozen
@@ -58,6 +63,37 @@ class NoWayIn(Entry):
     addresses: tuple[Address, ...]
     supernodes: int
     tcp_failure: str | None
-    cause: StrEnum
-    certainty: Certainty
-    other_causes: tuple[StrEnum, ...]
+    diagnosis: Diagnosis
+
+
+@frozen(kw_only=True)
+class Unanswered(Entry):
+    """With `bytes`, a message was not acknowledged. Without, a ping or a handshake got no answer."""
+
+    kind: ClassVar = Kind.ROUTE
+    outcome: ClassVar = RouteOutcome.UNREACHABLE
+    bytes: int | None = None
+    diagnosis: Diagnosis
+    seen: WaitEvidence
+
+
+_REFUSALS = {RefusalCode.FULL: Cause.INBOX_FULL, RefusalCode.STORAGE: Cause.STORAGE_FAILED}
+
+
+@frozen
+class MessageRefused(Entry):
+    kind: ClassVar = Kind.ROUTE
+    outcome: ClassVar = RouteOutcome.REFUSED
+    bytes: int
+    code: RefusalCode
+
+    @property
+    def diagnosis(self) -> Diagnosis:
+        """The peer has said why."""
+        return Diagnosis(_REFUSALS.get(self.code, Cause.REFUSED), Certainty.MEASURED)
+
+
+@frozen
+class ReachedAgain(Entry):
+    kind: ClassVar = Kind.ROUTE
+    outcome: ClassVar = RouteOutcome.REACHED

@@ -8,6 +8,7 @@ from attrs import frozen
 
 from overlay_agent.base.decisions import Entry, Kind
 from planner.address import Address, Family
+from planner.causes import Diagnosis
 from planner.traversal.plan import Finding, Method, Obstacle, Technique
 from planner.traversal.tables import PairClass
 
@@ -78,6 +79,7 @@ class AttemptGivenUp(RoundEntry):
     finding: Finding | None
     rounds: int
     retry_in_s: float
+    diagnosis: Diagnosis
     advice: tuple[str, ...]
     assumptions: tuple[str, ...] = ()
 
@@ -92,3 +94,4 @@ class AttemptUnanswered(Entry):
     finding: Finding
     rounds: int
     retry_in_s: float
+    diagnosis: Diagnosis

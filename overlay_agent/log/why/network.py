@@ -1,17 +1,15 @@
 """Sentences about the network that a node is on."""
 
-from collections.abc import Container, Mapping
-from typing import Any
+from collections.abc import Container
 
-from overlay_agent.base.decisions.nat import PortMappingOutcome
+from overlay_agent.base.decisions.nat import PortMappingOutcome, RouterAnswer
 from overlay_agent.base.decisions.role import MappingTrialOutcome
-from overlay_agent.base.errors import InputError
 from overlay_agent.log.why.history import History
 from overlay_agent.nat.discovery.meaning import status_lines
 from peers.scope import Scope, scope_of
 from planner.address import Family
+from planner.causes import Cause, Certainty, Diagnosis
 from planner.profile import Allocation, Dependence, NatProfile, NatType
-from planner.profile_json import profile_from_json
 from planner.traversal.wording import describe_nat
 
 _MAPPING = {
@@ -24,13 +22,6 @@ _FILTERING = {
     Dependence.ADDRESS: "lets in only the addresses that it has sent to",
     Dependence.ADDRESS_AND_PORT: "lets in only the addresses and ports that it has sent to",
 }
-
-
-def profile_in(evidence: Mapping[str, Any] | None) -> NatProfile:
-    try:
-        return profile_from_json(evidence)
-    except InputError:
-        return NatProfile()
 
 
 def describe(who: str, profile: NatProfile, family: Family) -> str:
@@ -59,9 +50,7 @@ def describe(who: str, profile: NatProfile, family: Family) -> str:
 
 def own_nats(history: History, but: Container[Family] = ()) -> list[str]:
     rows = history.nats.items()
-    return [
-        describe(history.name, profile_in(row.evidence), family) for family, row in rows if family not in but
-    ]
+    return [describe(history.name, row.entry.profile, family) for family, row in rows if family not in but]
 
 
 def lacks_ipv6(history: History) -> list[str]:
@@ -72,7 +61,7 @@ def lacks_ipv6(history: History) -> list[str]:
 
 def port_mapping(history: History) -> list[str]:
     if row := history.port_mapping:
-        protocol = row.evidence.get("protocol")
+        protocol = row.entry.protocol if isinstance(row.entry, RouterAnswer) else None
         wait = " Peers have not confirmed that yet." if row.outcome == PortMappingOutcome.MAPPED else ""
         return [f"Port mapping is on{f' ({protocol})' if protocol else ''}. {row.reason}{wait}"]
     return []
@@ -82,8 +71,7 @@ def homes(history: History) -> list[str]:
     if not history.homes:
         return []
     names = " and ".join(
-        f"{row.peer}{' (over TCP)' if row.evidence.get('transport') == 'tcp' else ''}"
-        for row in history.homes
+        f"{row.peer}{' (over TCP)' if row.entry.transport == 'tcp' else ''}" for row in history.homes
     )
     return [f"{history.name} is reached through its home{'s' if len(history.homes) > 1 else ''} {names}."]
 
@@ -95,6 +83,13 @@ def is_udp_blocked(history: History) -> bool:
 def is_own_udp_blocked(history: History) -> bool:
     """One home that ignores UDP may have the fault at its own end, so it takes two to be sure."""
     return is_udp_blocked(history) and len(history.homes) > 1
+
+
+def blocked_udp(history: History) -> Diagnosis:
+    if is_own_udp_blocked(history):
+        return Diagnosis(Cause.UDP_BLOCKED, Certainty.MEASURED)
+    check = f"Run `overlay-agent check` on {history.name}, against a STUN server on another host."
+    return Diagnosis(Cause.UDP_BLOCKED, Certainty.LIKELY, (), check)
 
 
 def how_to_allow_udp(history: History) -> str:

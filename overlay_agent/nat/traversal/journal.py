@@ -15,6 +15,7 @@ from overlay_agent.nat.traversal.pair import PathReport, PeerPair
 from overlay_agent.nat.traversal.planning import PunchRound
 from overlay_agent.nat.traversal.punch import Spent
 from planner.address import Family
+from planner.diagnosis import diagnose_punch
 from planner.profile_json import profile_to_json
 from planner.traversal.plan import Finding, Method, Side, Technique
 from planner.traversal.tables import PairClass
@@ -90,12 +91,14 @@ class PunchJournal:
     def gave_up(self, pair: PeerPair, last: PunchRound, finding: Finding | None, retry_s: float) -> None:
         """With a finding, the attempt was cut short, and its last plan was not for the relay."""
         reason = FINDINGS[finding] if finding else last.conclusion
+        nats = [party_of(side, last.family).profile for side in (last.ours, last.theirs)]
         entry = AttemptGivenUp(
             **_fields(last, Method.RELAY),
             obstacle=last.plan.obstacle,
             finding=finding,
             rounds=last.number - (finding is None),
             retry_in_s=retry_s,
+            diagnosis=diagnose_punch(finding or last.plan.obstacle, nats, pair.peer.name),
             advice=last.plan.advice,
             assumptions=() if finding else last.assumptions,
         )
@@ -103,7 +106,10 @@ class PunchJournal:
         pair.tell(PathReport(entry.class_, Method.RELAY, reason, obstacle=last.plan.obstacle))
 
     def unanswered(self, pair: PeerPair, finding: Finding, retry_s: float) -> None:
-        entry = AttemptUnanswered(method=Method.RELAY, finding=finding, rounds=0, retry_in_s=retry_s)
+        diagnosis = diagnose_punch(finding, (), pair.peer.name)
+        entry = AttemptUnanswered(
+            method=Method.RELAY, finding=finding, rounds=0, retry_in_s=retry_s, diagnosis=diagnosis
+        )
         self._log(entry, FINDINGS[finding], pair.peer)
         pair.tell(
             PathReport(pair.report.pair_class if pair.report else None, Method.RELAY, FINDINGS[finding])

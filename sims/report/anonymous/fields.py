@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from overlay_agent.base.decisions import Kind
-from overlay_agent.base.decisions.delivery import DeliveryOutcome
 from overlay_agent.base.decisions.home import HomeOutcome, LeavingCause
 from overlay_agent.base.decisions.host import HostOutcome
 from overlay_agent.base.decisions.nat import MtuOutcome, PortMappingOutcome
@@ -205,7 +204,11 @@ _EVIDENCE: Mapping[str, Filter] = {
     ),
     Kind.PLAN: _table(**_ROUND, nat=_table(**_PROFILE), peer_nat=_table(**_PROFILE)),
     Kind.TRAVERSAL: _table(
-        **_ROUND, **_numbers("sockets seconds rounds retry_in_s"), address=_ADDRESS, finding=_code(Finding)
+        **_ROUND,
+        **_DIAGNOSIS,
+        **_numbers("sockets seconds rounds retry_in_s"),
+        address=_ADDRESS,
+        finding=_code(Finding),
     ),
     Kind.PATH: _table(
         address=_ADDRESS,
@@ -221,8 +224,6 @@ _EVIDENCE: Mapping[str, Filter] = {
     Kind.ROUTE: _table(
         **_DIAGNOSIS,
         **_numbers("bytes supernodes"),
-        # `why` looks for the key, whose value is a sentence.
-        settled_by=lambda *_: None,
         address=_ADDRESS,
         addresses=_ADDRESSES,
         old_id=_MEMBER_ID,
@@ -230,7 +231,7 @@ _EVIDENCE: Mapping[str, Filter] = {
         code=_code(RefusalCode),
         seen=_table(
             **_numbers("timeout_s has_address in_overlay hears_others hears_faintly line_rtt_s peer_rtt_s"),
-            **_numbers("has_record has_home home_sees_it"),
+            **_numbers("has_record has_home home_sees_it homeless"),
         ),
     ),
     Kind.MTU: _table(
@@ -257,7 +258,7 @@ OUTCOMES: Mapping[str, frozenset[str]] = {
     Kind.PLAN: _words(Method),
     Kind.TRAVERSAL: _words(TraversalOutcome),
     Kind.PATH: _words(PathOutcome),
-    Kind.ROUTE: _words(RouteOutcome, DeliveryOutcome),
+    Kind.ROUTE: _words(RouteOutcome),
     Kind.MTU: _words(MtuOutcome),
     Kind.PORT_MAPPING: _words(PortMappingOutcome, MappingTrialOutcome),
     Kind.STREAM: _words(StreamOutcome),

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from overlay_agent.base.decisions import Kind
-from overlay_agent.log.why.network import profile_in
+from overlay_agent.log.entries import profile_in
 from overlay_agent.nat.discovery.meaning import summary
 from planner.traversal.wording import FINDINGS, describe_nat
 

@@ -5,7 +5,11 @@ import trio
 from attrs import evolve
 
 from overlay_agent.base.errors import OverlayError
+from overlay_agent.log.reader import LogReader
 from overlay_agent.log.store import SMALLEST_MAX_BYTES
+from overlay_agent.log.why.history import History
+from overlay_agent.log.why.path import explain_path
+from overlay_agent.log.why.role import explain_role
 from planner.role import RoleSetting
 from sims.network import CARRIER_LAN, PortMappingGateway, nat_model, run_virtual
 from sims.overlay import open_overlay
@@ -155,3 +159,47 @@ def test_a_restart_is_not_taken_for_the_present_and_names_stay_text(cli, tmp_pat
     text = cli("why", id_of(name)[:8], "--file", write(tmp_path / "a.db", rows)).out
     assert text.startswith("alice reached b\\x1b]0;owned\\x07 directly")
     assert "alice was restarted at 2026-03-01 13:01:00." in text
+
+
+def why_stepper(cli, path, rows):
+    (why,) = cli("why", "stepper", "--file", write(path, rows), "--json").lines
+    return why["cause"], why["certainty"]
+
+
+def test_the_logged_cause_is_given_and_an_older_row_gets_the_same(cli, decisions, tmp_path):
+    own = [each for each in decisions if each.node_name == "random"]
+    given_up = [each for each in own if (each.kind, each.peer_name) == ("traversal", "stepper")][-1]
+    diagnosis = ("cause", "certainty", "other_causes", "settled_by")
+    logged = tuple(given_up.evidence[key] for key in diagnosis[:2])
+    older = {key: value for key, value in given_up.evidence.items() if key not in diagnosis}
+    other = older | {"cause": "no-hairpin", "certainty": "likely"}
+    assert logged == ("nats-out-of-reach", "measured")
+    for name, evidence, said in (("older", older, logged), ("other", other, ("no-hairpin", "likely"))):
+        rows = [evolve(each, evidence=evidence) if each is given_up else each for each in own]
+        assert why_stepper(cli, tmp_path / f"{name}.db", rows) == said
+
+
+@pytest.mark.parametrize(
+    ("via", "reason", "told"),
+    [
+        ("hub", "No direct path is open.", "through the relay hub,"),
+        (id_of("hub"), "No direct path is open.", "through the relay hub,"),
+        ("bob", "No direct path is open.", "through a relay,"),
+        ("bob", "The direct path to 192.0.2.1:1 stopped answering.", "had no path to bob"),
+    ],
+)
+def test_the_relay_in_an_older_row(cli, tmp_path, via, reason, told):
+    rows = [decision("home", "attached", peer="hub"), decision("path", "relayed", reason, "bob", via=via)]
+    assert told in cli("why", "bob", "--file", write(tmp_path / "a.db", rows)).out
+
+
+@pytest.mark.parametrize("junk", [None, "zebra", 7, ["zebra"], {"zebra": 1}])
+def test_evidence_of_the_wrong_form_is_passed_over(decisions, tmp_path, junk):
+    # A role's whole evidence is the policy's input, so damage there is an error and is not passed over.
+    kept = [each for each in decisions if each.kind != "role-evidence"]
+    rows = [evolve(each, evidence=dict.fromkeys(each.evidence, junk)) for each in kept]
+    with LogReader([write(tmp_path / "a.db", rows, simulated=True)]) as reader:
+        history = History(reader, *reader.find("home"))
+        assert explain_role(history).outcome == "client"
+        paths = [explain_path(history, *reader.find(peer)).outcome for peer in ("stepper", "office", "gone")]
+    assert paths == ["direct", "relayed", "unreachable"]

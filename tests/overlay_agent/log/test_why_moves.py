@@ -1,12 +1,11 @@
 """`why` explains traffic that has left a path which still answers."""
 
 import pytest
-from attrs import evolve
 
 from sims.network import run_virtual
 from sims.overlay import open_overlay
 from tests.overlay_agent.link.pairs import Pour, is_relayed, pair
-from tests.overlay_agent.log.logs import write
+from tests.overlay_agent.log.logs import decision, write
 
 
 async def detour(fault):
@@ -19,44 +18,38 @@ async def detour(fault):
 
 
 @pytest.mark.parametrize(
-    ("fault", "told", "advised"),
+    ("fault", "told", "advised", "cause", "certainty"),
     [
-        ({"mbit": 0.256}, "kB/s in a test, against", "limit on the rate"),
-        ({"max_bytes": 400}, "lost all the data", "drops large datagrams"),
+        ({"mbit": 0.256}, "kB/s in a test, against", "limit on the rate", "throttled", "likely"),
+        ({"max_bytes": 400}, "lost all the data", "drops large datagrams", "data-lost", "measured"),
     ],
 )
-def test_a_detour(cli, tmp_path, fault, told, advised):
+def test_a_detour(cli, tmp_path, fault, told, advised, cause, certainty):
     log = write(tmp_path / "decisions.db", run_virtual(detour, fault), simulated=True)
     (why,) = cli("why", "bob", "--file", log, "--node", "alice", "--json").lines
     assert why["path"] == "relayed" and told in why["summary"] and "still open" in why["summary"]
     assert any("The way that traffic left delivered" in each for each in why["details"])
     assert advised in why["advice"][0]
-    assert why["certainty"] == "measured" or "mbit" in fault
+    assert (why["cause"], why["certainty"]) == (cause, certainty)
     (why,) = cli("why", "alice", "--file", log, "--node", "bob", "--json").lines
     assert why["path"] == "relayed" and "The other end" in why["summary"]
 
 
 @pytest.mark.parametrize(
-    ("fault", "rate", "loss", "other_loss", "cause", "certainty"),
+    ("moved_for", "rate", "loss", "other_loss", "cause", "certainty"),
     [
-        ({"max_bytes": 400}, 0, 1.0, 0.0, "data-lost", "measured"),
-        ({"max_bytes": 400}, 0, 0.46, 0.0, "data-lost", "likely"),
-        ({"max_bytes": 400}, 4639, 1.0, 0.0, "data-lost", "likely"),
-        ({"max_bytes": 400}, 215, 1.0, 0.75, "data-lost", "likely"),
-        ({"mbit": 0.256}, 24_000, 0.0, 0.0, "throttled", "measured"),
-        ({"mbit": 0.256}, 24_000, 0.625, 0.0, "throttled", "likely"),
+        ("loss", 0, 1.0, 0.0, "data-lost", "measured"),
+        ("loss", 0, 0.46, 0.0, "data-lost", "likely"),
+        ("loss", 4639, 1.0, 0.0, "data-lost", "likely"),
+        ("loss", 215, 1.0, 0.75, "data-lost", "likely"),
+        ("rate", 24_000, 0.0, 0.0, "throttled", "measured"),
+        ("rate", 24_000, 0.625, 0.0, "throttled", "likely"),
     ],
 )
 def test_loss_that_chance_or_a_full_line_could_explain_measures_nothing(
-    cli, tmp_path, fault, rate, loss, other_loss, cause, certainty
+    cli, tmp_path, moved_for, rate, loss, other_loss, cause, certainty
 ):
     figures = {"left": {"bytes_per_s": rate, "loss": loss}, "taken": {"loss": other_loss}}
-    rows = [
-        evolve(row, evidence={**row.evidence, **figures})
-        if row.evidence.get("cause") in ("loss", "rate")
-        else row
-        for row in run_virtual(detour, fault)
-    ]
-    log = write(tmp_path / "decisions.db", rows, simulated=True)
-    (why,) = cli("why", "bob", "--file", log, "--node", "alice", "--json").lines
+    row = decision("path", "relayed", peer="bob", instead_of="192.0.2.1:1", cause=moved_for, **figures)
+    (why,) = cli("why", "bob", "--file", write(tmp_path / "decisions.db", [row]), "--json").lines
     assert (why["cause"], why["certainty"]) == (cause, certainty)

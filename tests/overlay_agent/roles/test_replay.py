@@ -9,8 +9,7 @@ from overlay_agent.cli.main import main
 from overlay_agent.log.query import Query
 from overlay_agent.log.reader import LogReader
 from overlay_agent.log.why.history import History
-from overlay_agent.log.why.role import explain_role
-from overlay_agent.log.why.role_evidence import HistoryUntil, rebuild
+from overlay_agent.log.why.role import explain_role, rebuild
 from planner import decide_role
 from planner.role import logged
 from sims.scenario.files import load_scenario
@@ -71,7 +70,7 @@ def test_the_evidence_is_rebuilt_as_the_policy_saw_it(run):
     with LogReader([log]) as reader:
         (node,) = reader.find(CONE)
         rows = list(reader.rows(Query(kinds=(Kind.ROLE_EVIDENCE,), nodes=(node,))))
-        rebuilt = [rebuild(HistoryUntil(reader, node, row.time)).evidence for row in rows]
+        rebuilt = [rebuild(History(reader, node, row.time)).evidence for row in rows]
     with_votes = [each for each in rebuilt if each.votes and each.role_held_s]
     assert len(with_votes) > 8
     assert all(each in given for each in with_votes)

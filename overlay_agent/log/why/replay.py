@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 from attrs import frozen
 
-from overlay_agent.base.decisions import Kind
+from overlay_agent.base.decisions.role import RoleTaken
 from overlay_agent.base.errors import OverlayError
-from overlay_agent.log.query import Row
+from overlay_agent.log.entries import Logged
 from overlay_agent.log.why.history import Explanation, History
-from overlay_agent.log.why.role import role_rows
-from overlay_agent.log.why.role_evidence import rebuild
+from overlay_agent.log.why.role import rebuild, role_rows
 from planner.role import PolicyFunction, Role, RoleEvidence, logged
 from planner.role.policy import RoleRuling, rule
 from planner.role.replay import evidence_gaps
@@ -35,7 +34,7 @@ def replay(
     history: History, change: Callable[[RoleEvidence], RoleEvidence], policy: PolicyFunction | None
 ) -> Replay:
     row = _last_change(history)
-    given = logged.read_whole(row.evidence["input"])
+    given = logged.read_whole(row.entry.input)
     ruling = rule(change(given), policy)
     role = ruling.verdict.role
     same = role == row.outcome
@@ -44,7 +43,7 @@ def replay(
         f"{'' if same else f', and not a {row.outcome}'}. {ruling.verdict.reason}"
     )
     gaps = evidence_gaps(given, change(given), Role(row.outcome), role)
-    if policy is None and (name := row.evidence.get("policy")):
+    if policy is None and (name := row.entry.policy):
         gaps.append(f"The node ran the policy {name}, and this replay ran the built-in one.")
     later, role_at = [], None
     if rebuilt := rebuild(history):
@@ -77,14 +76,12 @@ def replay(
     )
 
 
-def _last_change(history: History) -> Row:
+def _last_change(history: History) -> Logged[RoleTaken]:
     """For a node that has never changed its role, its last decision."""
-    last = role_rows(history)[-1]
-    rows = history.rows(Kind.ROLE, limit=_ROWS_SEARCHED)
-    run_began = history.started.seq if history.started else 0
-    changes = [row for row in rows if row.seq > run_began and row.outcome != row.evidence.get("previous")]
-    row = changes[-1] if changes else last
-    if "input" not in row.evidence:
+    rows, run_began = role_rows(history, _ROWS_SEARCHED), history.run_began
+    changes = [row for row in rows if row.seq > run_began and row.outcome != row.entry.previous]
+    row = (changes or rows)[-1]
+    if not row.entry.input:
         raise OverlayError(
             f"The decision at {history.at(row)} was logged by a version that did not keep its whole input, "
             "so it cannot be replayed. Ask about a later time."
