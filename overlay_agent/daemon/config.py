@@ -202,7 +202,7 @@ def _config_of(table: TomlTable, folder: Path, base: Config | None = None) -> Co
     for key, parse in one.items():
         config = _with(config, table, key, table.get(key, parse))
     for key, parse in many.items():
-        config = _with(config, table, key, table.get(key, tuple[Any, ...], parsers={Any: parse}))
+        config = _with(config, table, key, table.get_each(key, parse))
     return config
 
 

@@ -1,4 +1,9 @@
-"""A table of a user's TOML file, read into typed values, with errors that name the line."""
+"""A table of a user's TOML file, read into typed values, with errors that name the line.
+
+cattrs walks the type annotations, and the hooks at the end of this file accept what people type: "yes" for
+true, "10m" for seconds, one value for a list. tomllib keeps no positions, so each table remembers its path of
+keys, and a nested table reaches the hooks as a `TomlTable` too. The text is searched only for an error.
+"""
 
 import difflib
 import math
@@ -6,17 +11,17 @@ import re
 import types
 import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from enum import Enum
+from enum import Enum, IntEnum, StrEnum
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import attrs
+import cattrs
 
 from peers.durations import Seconds, parse_duration
 from planner.errors import InputError
 
 T = TypeVar("T")
-# How to read a type from a string, for types that TOML lacks.
-Parsers = Mapping[Any, Callable[[str], Any]]
 
 Scalar = str | int | float | bool
 # TOML's own limit, and that of SQLite and of the system's calls, where settings end up.
@@ -24,7 +29,7 @@ LARGEST_NUMBER = 2**63 - 1
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _HEADER = re.compile(r"\s*\[\[?([^\]]+)\]")
-_ASSIGNMENT = re.compile(r"\s*([^=#]+?)\s*=")
+_ASSIGNMENT = re.compile(r"([^=#]+)=")
 _KEY_PART = re.compile(r"\"([^\"]*)\"|'([^']*)'|([^.\s\"']+)")
 
 
@@ -40,15 +45,19 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     return f"the choices are {', '.join(choices)}."
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class TomlTable:
     """Keys match whatever their letter case, and with `-` or `_`. `data` keeps them as typed."""
 
     data: dict[str, Any]
     source: str
-    _text: str = attrs.field(repr=False)
+    _text: str
     # Keys, and indexes into arrays of tables, from the top of the file.
     _path: tuple[str | int, ...] = ()
+
+    def __repr__(self) -> str:
+        """An error quotes a table that stands where a value should."""
+        return repr(self.data)
 
     def __contains__(self, key: str) -> bool:
         return self._typed(key) is not None
@@ -80,35 +89,34 @@ class TomlTable:
             return [self._child(item, key, index) for index, item in enumerate(found)]
         return [self.table(key)]
 
-    def get(self, key: str, kind: Any, default: Any = None, parsers: Parsers | None = None) -> Any:
+    def get(self, key: str, kind: Any, default: Any = None) -> Any:
         """The value as `kind`: a type annotation, or a function that parses a string."""
-        typed = self._typed(key)
-        if typed is None:
-            return default
-        try:
-            return self._convert(self.data[typed], kind, (typed,), parsers or {})
-        except _Unreadable as cause:
-            raise self.error(typed, f"{typed}: {cause}") from None
+        if kind is Any:
+            return self.data.get(self._typed(key) or key, default)
+        return self._read(key, lambda value: _convert(value, kind), default)
 
-    def structure(self, cls: type[T], base: T | None = None, parsers: Parsers | None = None) -> T:
+    def get_each(self, key: str, parse: Callable[[str], T]) -> tuple[T, ...] | None:
+        """A list of strings, parsed. None if the key is absent."""
+        return self._read(key, lambda value: tuple(_parse(each, parse) for each in _listed(value)), None)
+
+    def structure(self, cls: type[T], base: T | None = None) -> T:
         """An attrs class from this table. What the table leaves out comes from `base`, or the defaults."""
-        hints = typing.get_type_hints(cls, include_extras=True)
-        fields = [field for field in attrs.fields(cls) if field.init]  # type: ignore[arg-type]
-        self.check_keys(field.alias for field in fields)
+        fields = _fields(cls)  # type: ignore[arg-type]
+        self.check_keys(field.alias for field, _ in fields)
         values = {}
-        for field in fields:
-            key, kind = field.alias, hints[field.name]
+        for field, kind in fields:
+            key = field.alias
             if key not in self:
                 if base is None and field.default is attrs.NOTHING:
                     raise self.error(None, f"the key {key!r} is missing.")
-            elif attrs.has(kind) and kind not in (parsers or {}):
+            elif attrs.has(kind):
                 inherited = getattr(base, field.name, field.default)
-                inherited = inherited if isinstance(inherited, kind) else None
-                values[key] = self.table(key).structure(kind, inherited, parsers)
+                values[key] = self.table(key).structure(
+                    kind, inherited if isinstance(inherited, kind) else None
+                )
             else:
-                if key.endswith("_s") and kind in (float, float | None):
-                    kind = Seconds
-                values[key] = self.get(key, kind, parsers=parsers)
+                is_duration = key.endswith("_s") and kind in (float, float | None)
+                values[key] = self.get(key, Seconds if is_duration else kind)
         try:
             return cls(**values) if base is None else attrs.evolve(base, **values)  # type: ignore[misc]
         except ValueError as error:
@@ -116,8 +124,15 @@ class TomlTable:
             blamed = next((key for key in values if re.search(rf"\b{key}\b", cause)), None)
             raise self.error(blamed, cause.rstrip(".") + ".") from None
 
+    @cached_property
+    def _spellings(self) -> dict[str, list[str]]:
+        spellings: dict[str, list[str]] = {}
+        for typed in self.data:
+            spellings.setdefault(_fold(typed), []).append(typed)
+        return spellings
+
     def _typed(self, key: str) -> str | None:
-        found = [typed for typed in self.data if _fold(typed) == _fold(key)]
+        found = self._spellings.get(_fold(key), [])
         if len(found) > 1:
             raise self.error(found[1], f"{found[0]!r} and {found[1]!r} are the same key; keep one.")
         return found[0] if found else None
@@ -127,82 +142,24 @@ class TomlTable:
             raise self.error(key, f"{key} must be a table, under a line [{key}].")
         return TomlTable(value, self.source, self._text, (*self._path, key, *index))
 
-    def _convert(self, value: Any, kind: Any, path: tuple[Any, ...], parsers: Parsers) -> Any:
-        origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-        if kind in parsers or kind == Seconds:
-            return _parse(value, parsers.get(kind, parse_duration))
-        if kind == Scalar:
-            if not isinstance(value, Scalar):
-                raise _Unreadable("expected text in quotes, a number, true or false.")
-            return value if isinstance(value, str) else _scalar(value, type(value))
-        if origin in (types.UnionType, typing.Union, typing.Annotated):
-            # TOML has no null, so an optional value that is present is of its first type.
-            return self._convert(value, arguments[0], path, parsers)
-        if origin in (tuple, list, Sequence, frozenset):
-            items = value if isinstance(value, list) else [value]
-            fixed = origin is tuple and arguments[-1] is not Ellipsis
-            if fixed and len(items) != len(arguments):
-                raise _Unreadable(f"expected a list of {len(arguments)} values.")
-            return (tuple if origin is Sequence else origin)(
-                self._convert(item, arguments[index if fixed else 0], (*path, index), parsers)
-                for index, item in enumerate(items)
-            )
-        if origin in (dict, Mapping):
-            child = self._child(value, *path)
-            return {key.strip(): child.get(key, arguments[1], parsers=parsers) for key in child.data}
-        if isinstance(kind, type) and attrs.has(kind):
-            return self._child(value, *path).structure(kind, parsers=parsers)
-        return _scalar(value, kind)
+    def _read(self, key: str, convert: Callable[[Any], T], default: Any) -> T | None:
+        if (typed := self._typed(key)) is None:
+            return default  # type: ignore[no-any-return]
+        try:
+            return convert(self._placed(self.data[typed], typed))
+        except _Unreadable as cause:
+            raise self.error(typed, f"{typed}: {cause}") from None
+
+    def _placed(self, value: Any, key: str, *index: int) -> Any:
+        if isinstance(value, list):
+            return [self._placed(each, key, *index, number) for number, each in enumerate(value)]
+        return self._child(value, key, *index) if isinstance(value, dict) else value
 
 
-class _Unreadable(ValueError):
-    """The cause alone; `TomlTable.get` adds the place."""
-
-
-def _parse(value: Any, parser: Callable[[str], Any]) -> Any:
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise _Unreadable("expected text in quotes.")
-    try:
-        return parser(str(value).strip())
-    except ValueError as error:
-        raise _Unreadable(error) from None
-
-
-def _scalar(value: Any, kind: Any) -> Any:
-    if kind is Any:
-        return value
-    if kind is bool:
-        answer = _BOOLEANS.get(str(value).strip().lower())
-        if answer is None:
-            raise _Unreadable(f"expected true or false, not {value!r:.40}.")
-        return answer
-    if kind in (int, float):
-        if abs(number := _number(value, kind)) > LARGEST_NUMBER:
-            raise _Unreadable(f"{value!r:.40} is too large; no number may exceed {LARGEST_NUMBER:,}.")
-        return number
-    if isinstance(kind, type) and issubclass(kind, Enum):
-        choices = {
-            str(member.value if isinstance(member.value, str) else member.name.lower()): member
-            for member in kind
-        }
-        for name, member in choices.items():
-            if _fold(name) == _fold(str(value)):
-                return member
-        raise _Unreadable(f"unknown value {value!r:.40}; {suggestion(str(value), choices)}")
-    return _parse(value, kind)
-
-
-def _number(value: Any, kind: type) -> int | float:
-    if type(value) is int and kind is int:
-        return value
-    text = str(value).strip()
-    try:
-        number = float(text[:-1]) / 100 if kind is float and text.endswith("%") else float(text)
-    except ValueError:
-        number = math.nan
-    if not math.isfinite(number) or (kind is int and not number.is_integer()):
-        raise _Unreadable(f"expected a {'whole ' if kind is int else ''}number, not {value!r:.40}.")
-    return int(number) if kind is int else number
+@cache
+def _fields(cls: Any) -> "list[tuple[attrs.Attribute[Any], Any]]":
+    hints = typing.get_type_hints(cls, include_extras=True)
+    return [(field, hints[field.name]) for field in attrs.fields(cls) if field.init]
 
 
 def _line_of(text: str, path: tuple[str | int, ...]) -> int | None:
@@ -230,3 +187,105 @@ def _line_of(text: str, path: tuple[str | int, ...]) -> int | None:
 
 def _key_parts(text: str) -> tuple[str, ...]:
     return tuple(_fold("".join(groups)) for groups in _KEY_PART.findall(text))
+
+
+class _Unreadable(ValueError):
+    """The cause alone; the table adds the place."""
+
+
+def _convert(value: Any, kind: Any) -> Any:
+    is_parser = not isinstance(kind, type) and typing.get_origin(kind) is None
+    return _parse(value, kind) if is_parser else _CONVERTER.structure(value, kind)
+
+
+def _parse(value: Any, parser: Callable[[str], T]) -> T:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise _Unreadable("expected text in quotes.")
+    try:
+        return parser(str(value).strip())
+    except ValueError as error:
+        raise _Unreadable(error) from None
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _table(value: Any) -> TomlTable:
+    if not isinstance(value, TomlTable):
+        raise _Unreadable("it must be a table, under a line with its name in [brackets].")
+    return value
+
+
+def _boolean(value: Any, _: Any) -> bool:
+    answer = _BOOLEANS.get(str(value).strip().lower())
+    if answer is None:
+        raise _Unreadable(f"expected true or false, not {value!r:.40}.")
+    return answer
+
+
+def _number(value: Any, kind: type) -> int | float:
+    number, text = value, str(value).strip()
+    if type(value) is not int:
+        try:
+            number = float(text[:-1]) / 100 if kind is float and text.endswith("%") else float(text)
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number) or (kind is int and not number.is_integer()):
+            raise _Unreadable(f"expected a {'whole ' if kind is int else ''}number, not {value!r:.40}.")
+    if abs(number) > LARGEST_NUMBER:
+        raise _Unreadable(f"{value!r:.40} is too large; no number may exceed {LARGEST_NUMBER:,}.")
+    return int(number) if kind is int else float(number)
+
+
+def _choice(value: Any, kind: type[Enum]) -> Enum:
+    choices = {each.value if isinstance(each.value, str) else each.name.lower(): each for each in kind}
+    for name, member in choices.items():
+        if _fold(name) == _fold(str(value)):
+            return member
+    raise _Unreadable(f"unknown value {value!r:.40}; {suggestion(str(value), choices)}")
+
+
+def _union(value: Any, kind: Any) -> Any:
+    if kind != Scalar:
+        # TOML has no null, so an optional value that is present is of its first type.
+        return _convert(value, typing.get_args(kind)[0])
+    if not isinstance(value, Scalar):
+        raise _Unreadable("expected text in quotes, a number, true or false.")
+    return value if isinstance(value, str) else _convert(value, type(value))
+
+
+def _collection(value: Any, kind: Any) -> Any:
+    origin, item = typing.get_origin(kind), typing.get_args(kind)[0]
+    items = _CONVERTER.structure(_listed(value), list[item])  # type: ignore[valid-type]
+    return (tuple if origin is Sequence else origin)(items)
+
+
+def _mapping(value: Any, kind: Any) -> dict[str, Any]:
+    table = _table(value)
+    return {key.strip(): table.get(key, typing.get_args(kind)[1]) for key in table.data}
+
+
+def _made_of(*origins: object) -> Callable[[Any], bool]:
+    return lambda kind: typing.get_origin(kind) in origins
+
+
+_CONVERTER = cattrs.Converter(detailed_validation=False)
+for _kind, _hook in (
+    (str, _parse),
+    (bool, _boolean),
+    (int, _number),
+    (float, _number),
+    # The last two would otherwise count as text and as a number.
+    (Enum, _choice),
+    (StrEnum, _choice),
+    (IntEnum, _choice),
+):
+    _CONVERTER.register_structure_hook(_kind, _hook)
+_CONVERTER.register_structure_hook_func(attrs.has, lambda value, cls: _table(value).structure(cls))
+_CONVERTER.register_structure_hook_func(_made_of(tuple, Sequence, frozenset), _collection)
+_CONVERTER.register_structure_hook_func(_made_of(dict, Mapping), _mapping)
+_CONVERTER.register_structure_hook_func(_made_of(types.UnionType, typing.Union), _union)
+_CONVERTER.register_structure_hook_func(
+    lambda kind: kind == Seconds, lambda value, _: _parse(value, parse_duration)
+)

@@ -1,3 +1,4 @@
+import time
 from enum import StrEnum
 
 import pytest
@@ -91,6 +92,9 @@ def test_curly_quotes_inside_a_valid_string_are_kept():
         ("on = true\non = false\n", "line 2: this key is set twice"),
         ('[[events]]\nat = 1\n[[events]]\nat = "soon"', "line 4: at: 'soon' is not a duration"),
         ("[[events]]\nat = 1\n[[events]]", "line 3: the key 'at' is missing"),
+        ("events = [1]", "line 1: events: it must be a table"),
+        ("[weights]\na = 1\nb = {c = 1}", "line 3: b: expected a number, not {'c': 1}"),
+        ("[policy]\nshare = " + "9" * 400, "line 2: share: 9+ is too large"),
         ("a = " + "[" * 20 + "]" * 20, "nests deeper"),
         ("a = " + "[" * 5000, "nests deeper"),
         ("a" + ".a" * 400_000 + " = 1", "nests deeper"),
@@ -115,3 +119,11 @@ def test_a_file_that_cannot_be_read_is_refused(tmp_path, data, message):
     (tmp_path / "f.toml").write_bytes(data)
     with pytest.raises(InputError, match=message):
         read_toml(tmp_path / "f.toml")
+
+
+def test_many_keys_and_long_lines_take_no_quadratic_time():
+    keys = "".join(f"k{number} = 1\n" for number in range(8_000))
+    began = time.process_time()
+    with pytest.raises(InputError, match="line 8004: last: expected a number"):
+        parse_toml(f"events = [\n{' ' * 50_000}]\n[weights]\n{keys}last = 'x'", "f").structure(Example)
+    assert time.process_time() - began < 3
