@@ -21,9 +21,8 @@ from overlay_agent.overlay.isolation import Isolation
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.local_node import LocalNode
-from overlay_agent.overlay.mismatches import Mismatches
 from overlay_agent.overlay.neighbours import Neighbours
-from overlay_agent.overlay.other_versions import OtherVersions
+from overlay_agent.overlay.other_versions import Mismatches, OtherVersions
 from overlay_agent.overlay.publisher import Publisher
 from overlay_agent.overlay.reflexive_addresses import ReflexiveAddresses
 from overlay_agent.overlay.relay import Relay
@@ -85,7 +84,17 @@ class OverlayLayer:
         self.dialer = dialer = Dialer(clock, link, peer_cache, self.tcp.dial, own)
         self.homes = Homes(host, own, peers, paths, supernodes, book, dialer, requests, router, recorder)
         self.neighbours = Neighbours(
-            host, own, peers, paths, supernodes, book, dialer, requests, router, self.clients.note_load
+            host,
+            own,
+            peers,
+            paths,
+            supernodes,
+            book,
+            dialer,
+            requests,
+            router,
+            self.clients.note_load,
+            self.publisher.restore,
         )
         self.connector = Connector(
             host, local, link, router, dialer, self.directory, self.reflexive, recorder, settings
@@ -104,7 +113,6 @@ class OverlayLayer:
         membership.secret_changed.connect(self.connector.rekey_all)
         membership.epoch_ended.connect(peers.drop_epoch)
         self.homes.heard_of_supernode.connect(self.neighbours.tend)
-        self.neighbours.mass_loss.connect(self.publisher.restore)
 
     def _follow_the_host(self, context: NodeContext, local: LocalNode, link: LinkLayer) -> None:
         def on_addresses(family: Family) -> None:
@@ -122,11 +130,15 @@ class OverlayLayer:
         self._remembered_port = RememberedPort(context, link, local.peer_cache)
         self.homes.stranded.connect(DeadPort(context, local, link, self.supernodes).suspect)
         mismatches = Mismatches(
-            context, local, link.handshakes, self.other_versions, self.bootstrap.seed_contacts
+            context,
+            local,
+            link.handshakes,
+            self.other_versions,
+            self.bootstrap.seed_contacts,
+            self.bootstrap.learned.emit,
         )
         link.links.unreadable.connect(mismatches.on_unreadable)
         link.links.mismatch.connect(mismatches.on_notice)
-        mismatches.learned_key.connect(self.bootstrap.learned.emit)
         isolation = Isolation(context, local, link, self.supernodes, self.tcp, self.other_versions)
         self.homes.stranded.connect(isolation.on_stranded)
 

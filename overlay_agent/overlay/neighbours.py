@@ -1,10 +1,16 @@
-"""A supernode's routing table: links to a few supernodes from each bucket."""
+"""A supernode's routing table: links to a few supernodes from each bucket.
+
+As in Kademlia, a bucket holds the ids that share a prefix of a given length with our own. With a link into
+each bucket that has a supernode, every hop brings a request nearer to its key. `_refresh` asks around for
+contacts, ever less often, and puts them in the contact book. `_tend` then compares the links that exist with
+the best table that the book allows, and dials what is missing.
+"""
 
 import math
 from collections.abc import Callable
 
 from overlay_agent.base.host import Host, Timer
-from overlay_agent.base.signals import Coalescer, Signal
+from overlay_agent.base.signals import Coalescer
 from overlay_agent.link.paths import Paths
 from overlay_agent.link.peer import Hold, Peer
 from overlay_agent.link.requests import Requests
@@ -13,6 +19,7 @@ from overlay_agent.overlay.dialer import Dialer
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.own_record import OwnRecord
+from peers.bounded import Backoff
 from peers.contact_book import ContactBook
 from peers.record import Record
 from peers.routing import BUCKET_SIZE, bucket, table_for
@@ -42,6 +49,7 @@ class Neighbours:
         requests: Requests,
         router: KeyRouter,
         note_load: Callable[[Surveyed], None],
+        on_mass_loss: Callable[[], object],
     ) -> None:
         self._host = host
         self._own = own
@@ -53,20 +61,20 @@ class Neighbours:
         self._requests = requests
         self._router = router
         self._note_load = note_load
+        self._on_mass_loss = on_mass_loss
         self._losses: list[float] = []
         self._timer: Timer | None = None
-        self._interval = FIRST_REFRESH_S
+        self._pauses = Backoff(FIRST_REFRESH_S, MAX_REFRESH_S)
         self._rounds = 0
         self._eager_until = -math.inf
         self.tend = Coalescer(host.clock, 0.05, self._tend)
-        self.mass_loss: Signal[[]] = Signal()
         own.changed.connect(self._on_own_record)
         supernodes.added.connect(self._on_added)
         supernodes.removed.connect(self._on_removed)
 
     def _on_own_record(self, before: Record) -> None:
         if self._own.is_supernode and not before.supernode:
-            self._interval, self._rounds = FIRST_REFRESH_S, 0
+            self._pauses, self._rounds = Backoff(FIRST_REFRESH_S, MAX_REFRESH_S), 0
             self._refresh()
         elif before.supernode and not self._own.is_supernode:
             for peer in self._supernodes:
@@ -78,13 +86,13 @@ class Neighbours:
             self._timer.cancel()
         if not self._own.is_supernode:
             return
+        pause = self._pauses.next_pause()
         if not self._supernodes and self._host.clock.now() < self._eager_until:
-            self._interval = min(self._interval, ALONE_REFRESH_S)
+            if pause > ALONE_REFRESH_S:
+                self._pauses = Backoff(ALONE_REFRESH_S, MAX_REFRESH_S)
+                pause = self._pauses.next_pause()
             self._book.end_pauses()
-        self._timer = self._host.clock.call_later(
-            self._interval * self._host.rng.uniform(0.8, 1.2), self._refresh
-        )
-        self._interval = min(MAX_REFRESH_S, 2 * self._interval)
+        self._timer = self._host.clock.call_later(pause * self._host.rng.uniform(0.8, 1.2), self._refresh)
         self._rounds += 1
         own = self._own.id
         if not self._supernodes:
@@ -175,4 +183,4 @@ class Neighbours:
                 for other in self._supernodes:
                     self._paths.check_if_stale(other, other.path)
             if len(self._losses) >= MASS_LOSS_SHARE * (len(self._supernodes) + len(self._losses)):
-                self.mass_loss.emit()
+                self._on_mass_loss()

@@ -1,4 +1,8 @@
-"""What a node remembers of the overlay from one run to the next."""
+"""What a node remembers of the overlay from one run to the next.
+
+That is the ways back in (the ticket's seeds, the supernodes that it has met, its own port), and the key that
+each name is tied to. Most changes are saved after a delay, so that many cost one write.
+"""
 
 from collections.abc import Callable, Iterable
 

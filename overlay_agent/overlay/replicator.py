@@ -1,4 +1,10 @@
-"""A supernode's share of the records: storing, copying to its neighbours, and answering lookups."""
+"""A supernode's share of the records: storing, copying to its neighbours, and answering lookups.
+
+A record is kept by the few supernodes nearest to its key. Its owner publishes it to the nearest, which copies
+it to the others. Whenever a supernode's neighbours change, it works out each record's keepers anew, sends
+copies to those that lack one, and drops the records that it should no longer keep. Records expire, so
+nothing needs deleting: a member that runs publishes again, and `publisher.py` sees to that.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from overlay_agent.system.operating_system import Credentials, try_option
+from overlay_agent.system.operating_system import UnixUser, try_option
 
 assert sys.platform == "linux" or not TYPE_CHECKING
 
@@ -33,11 +33,11 @@ class Linux(Posix):
     def account_number(self, name: str, is_group: bool) -> int:
         return look_up_account(name, is_group)
 
-    def peer_credentials(self, unix: Callable[[int, int, int], bytes]) -> Credentials:
+    def peer_credentials(self, unix: Callable[[int, int, int], bytes]) -> UnixUser:
         _, user, *groups = _UCRED.unpack(unix(socket.SOL_SOCKET, socket.SO_PEERCRED, _UCRED.size))
         with suppress(OSError):
             groups += memoryview(unix(socket.SOL_SOCKET, _SO_PEERGROUPS, 4 * _MAX_GROUPS)).cast("I")
-        return Credentials(user, tuple(groups))
+        return UnixUser(user, tuple(groups))
 
     def prepare_udp(self, sock: socket.socket, buffer_bytes: int) -> None:
         super().prepare_udp(sock, buffer_bytes)

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from overlay_agent.system.operating_system import Credentials, try_option
+from overlay_agent.system.operating_system import UnixUser, try_option
 
 assert sys.platform == "darwin" or not TYPE_CHECKING
 
@@ -45,11 +45,11 @@ class MacOs(Posix):
     def account_number(self, name: str, is_group: bool) -> int:
         return look_up_account(name, is_group)
 
-    def peer_credentials(self, unix: Callable[[int, int, int], bytes]) -> Credentials:
+    def peer_credentials(self, unix: Callable[[int, int, int], bytes]) -> UnixUser:
         version, user, count, *groups = _XUCRED.unpack(unix(_SOL_LOCAL, _LOCAL_PEERCRED, _XUCRED.size))
         if version != _XUCRED_VERSION:
             raise OSError(errno.EINVAL, f"The kernel's credentials are of the unknown version {version}")
-        return Credentials(user, tuple(groups[:count]))
+        return UnixUser(user, tuple(groups[:count]))
 
     def set_dont_fragment(self, sock: socket.socket, on: bool) -> bool:
         if sock.family == socket.AF_INET6:

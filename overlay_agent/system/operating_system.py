@@ -16,7 +16,7 @@ from planner.errors import InputError
 ROUTE_POLL_S = 5.0
 
 
-class Credentials(NamedTuple):
+class UnixUser(NamedTuple):
     user: int
     groups: tuple[int, ...]
 
@@ -94,7 +94,7 @@ class OperatingSystem(ABC):
         """Takes a name or a number. Raises InputError."""
         raise InputError("Operators need Linux or macOS, which tell who is at the other end of a socket.")
 
-    def peer_credentials(self, unix: Callable[[int, int, int], bytes]) -> Credentials:
+    def peer_credentials(self, unix: Callable[[int, int, int], bytes]) -> UnixUser:
         """Who is at the other end of the Unix socket whose `getsockopt` this is."""
         raise OSError("This system does not tell who is at the other end of a socket.")
 

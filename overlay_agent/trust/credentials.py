@@ -1,4 +1,11 @@
-"""This node's ledger and its own certificate, kept from one run to the next."""
+"""This node's ledger and its own certificate, kept from one run to the next.
+
+A closed overlay is a set of signed statements: certificates, removals, and the owner's words on admins. The
+`Ledger` in `peers/trust/` judges that set, and does no I/O. This module holds the node's copy. Every new
+statement, signed here or received, goes through `add`, which journals it, puts the node's newest certificate
+into its record, and emits `changed`. From there `reconciler.py` spreads the news and `enforcement.py` ends
+the sessions that it forbids. In an open overlay there is no ledger, and everyone is admitted.
+"""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress

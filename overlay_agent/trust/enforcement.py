@@ -1,4 +1,10 @@
-"""Holding the sessions that exist to the ledger: ending them, and limiting guests and peers on a hearing."""
+"""Holds the sessions that exist to the ledger.
+
+`gate.py` judges a peer once, at the handshake. A membership can end later, by a removal or by its term, so
+this module judges the sessions again after each change of the ledger, and on a timer. It also screens every
+request: a guest may only use the services that list it, and a peer that was let in for a hearing may only
+exchange statements.
+"""
 
 from collections.abc import Iterable
 

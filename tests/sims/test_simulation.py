@@ -126,6 +126,15 @@ def test_faults_break_no_invariant(seed):
     assert simulate(load_scenario("faults", {"seed": seed})).summary["broken"] == []
 
 
+@pytest.mark.parametrize("seed", [1500231, 1501475, 1500480])
+def test_the_seeds_that_are_known_to_keep_an_unfit_supernode_break_nothing_else(seed):
+    """docs/benchmarks/roles.md describes them. Each shows as an expected failure until it is mended."""
+    broken = simulate(load_scenario("open-faults", {"seed": seed})).summary["broken"]
+    assert [each for each in broken if "was an unfit supernode" not in each] == []
+    if broken:
+        pytest.xfail(broken[0])
+
+
 class ForgetfulInbox(MemoryInbox):
     """Loses the first message, and hands each later one over twice."""
 

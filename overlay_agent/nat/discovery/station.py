@@ -7,7 +7,7 @@ import trio
 from overlay_agent.base.host import Host
 from overlay_agent.base.sockets import Sent, UdpSocket
 from overlay_agent.nat.discovery.filtering import COPY_SPACING_S
-from overlay_agent.nat.stun_server import Endpoint, Origin, StunServer
+from overlay_agent.nat.stun_server import Origin, StunEndpoint, StunServer
 from overlay_agent.netcheck.stun_client import Client, wait_for_lock
 from peers.scope import may_aim
 from peers.stun import Change
@@ -29,7 +29,7 @@ class StunStation:
         # By local IP address. A wildcard would send from whichever the routes prefer.
         self._seconds: dict[str, UdpSocket] = {}
         # By the local IP address of the second port; None is the main port. With the partner, or not.
-        self._endpoints: dict[tuple[str | None, bool], Endpoint] = {}
+        self._endpoints: dict[tuple[str | None, bool], StunEndpoint] = {}
         self._public = main.local
         self._partner: tuple[Origin, Origin] | None = None
         self._client = Client(host, main.local.ip)
@@ -105,15 +105,15 @@ class StunStation:
         if not self._client.receive(data, source, self._seconds[ip].local):
             self.answer(data, source, ip)
 
-    def _endpoint(self, second_ip: str | None, paired: bool) -> Endpoint:
+    def _endpoint(self, second_ip: str | None, paired: bool) -> StunEndpoint:
         main, on_main = Origin(self._public, self.main.send), second_ip is None
         partner = self._partner if paired else None
         if on_main and not partner:
-            return Endpoint(main)
+            return StunEndpoint(main)
         socket = self.second(second_ip or self._public.ip)
         second = Origin(Address(self._public.ip, socket.local.port), socket.send)
         if not partner:
-            return Endpoint(second)
+            return StunEndpoint(second)
         order = 1 if on_main else -1
         (here, beside), (across, opposite) = (main, second)[::order], partner[::order]
-        return Endpoint(here, {Change.PORT: beside, Change.IP: across, Change.BOTH: opposite})
+        return StunEndpoint(here, {Change.PORT: beside, Change.IP: across, Change.BOTH: opposite})

@@ -16,6 +16,7 @@ from overlay_agent.nat.port_mapping.mapper import (
     NoOutsideAddressError,
     RouterSilentError,
 )
+from peers.bounded import Backoff
 from peers.scope import Scope, scope_of
 from planner.address import Address, Family
 from planner.lease import next_renewal
@@ -87,16 +88,17 @@ class PortMapping:
 
     async def run(self) -> None:
         """Removes the mapping when it is cancelled."""
-        retry_s = FIRST_RETRY_S
+        retries = Backoff(FIRST_RETRY_S, LAST_RETRY_S, growth=RETRY_GROWTH)
         try:
             while True:
                 urgent, self._wake = self._wake.is_set(), trio.Event()
                 await self._tend(urgent)
                 if held := self._held:
                     due_s = min(held.renew_at_s, held.lifetime_s) - self._age(held)
-                    pause, retry_s = min(due_s, self._settings.check_interval_s), FIRST_RETRY_S
+                    pause = min(due_s, self._settings.check_interval_s)
+                    retries.reset()
                 else:
-                    pause, retry_s = retry_s, min(RETRY_GROWTH * retry_s, LAST_RETRY_S)
+                    pause = retries.next_pause()
                 await trio.sleep(MIN_PAUSE_S)
                 with trio.move_on_after(max(0, pause - MIN_PAUSE_S)):
                     await self._wake.wait()

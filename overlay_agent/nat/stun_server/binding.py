@@ -2,7 +2,7 @@
 
 from attrs import evolve
 
-from overlay_agent.nat.stun_server.endpoint import Endpoint, Origin
+from overlay_agent.nat.stun_server.endpoint import Origin, StunEndpoint
 from peers.stun import Attribute, ErrorCode, MessageClass, StunMessage
 from planner.address import Address
 
@@ -20,7 +20,7 @@ def refusal(request: StunMessage, code: ErrorCode, unknown: tuple[int, ...] | No
     )
 
 
-def unsupported_attributes(request: StunMessage, endpoint: Endpoint, *, legacy: bool) -> tuple[int, ...]:
+def unsupported_attributes(request: StunMessage, endpoint: StunEndpoint, *, legacy: bool) -> tuple[int, ...]:
     """The reasons for a 420. A CHANGE-REQUEST with no flag is none: old clients send it in every request."""
     unknown = request.not_understood
     if request.change_request and request.change_request not in endpoint.alternates:
@@ -45,7 +45,7 @@ def is_contradictory(request: StunMessage, *, stream: bool) -> bool:
     return redirections + (request.padding is not None) > 1 or request.response_port == 0
 
 
-def route(request: StunMessage, source: Address, endpoint: Endpoint) -> tuple[Origin, Address]:
+def route(request: StunMessage, source: Address, endpoint: StunEndpoint) -> tuple[Origin, Address]:
     """From where and to where the success response goes."""
     origin = endpoint.alternates[request.change_request] if request.change_request else endpoint.origin
     if request.response_port:

@@ -8,7 +8,7 @@ import trio
 from attrs import evolve
 
 from overlay_agent.base.sockets import TcpConnection, TcpListener
-from overlay_agent.nat.stun_server.endpoint import Endpoint, Origin
+from overlay_agent.nat.stun_server.endpoint import Origin, StunEndpoint
 from overlay_agent.nat.stun_server.server import StunServer
 from peers import stun
 from peers.scope import site_key
@@ -24,7 +24,7 @@ class Connections:
         self._server = server
         self._open: Counter[str | bytes] = Counter()
 
-    async def serve(self, listener: TcpListener, endpoint: Endpoint, tls: ssl.SSLContext | None) -> None:
+    async def serve(self, listener: TcpListener, endpoint: StunEndpoint, tls: ssl.SSLContext | None) -> None:
         async with trio.open_nursery() as nursery:
             while True:
                 connection = await listener.accept()
@@ -38,7 +38,7 @@ class Connections:
                     nursery.start_soon(self._serve_one, connection, key, endpoint, tls)
 
     async def _serve_one(
-        self, connection: TcpConnection, key: str | bytes, endpoint: Endpoint, tls: ssl.SSLContext | None
+        self, connection: TcpConnection, key: str | bytes, endpoint: StunEndpoint, tls: ssl.SSLContext | None
     ) -> None:
         stream: trio.abc.Stream = connection.stream
         if tls:

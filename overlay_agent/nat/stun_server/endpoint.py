@@ -24,7 +24,7 @@ class Origin:
 
 
 @frozen
-class Endpoint:
+class StunEndpoint:
     origin: Origin
     alternates: Mapping[Change, Origin] = field(factory=dict)
     # The encoded reply to a bare IPv4 Binding Request, as a function of the request and its source.

@@ -1,25 +1,92 @@
-"""Turns requests into replies. It owns no socket, so a node and the stand-alone server can both feed it."""
+"""Turns requests into replies. It owns no socket, so a node and the stand-alone server can both feed it.
+
+Every request is first charged to the rate limit. A bare Binding Request is then answered from a template, and
+any other is decoded, authenticated if there are accounts, and answered by the rules in `binding.py`.
+"""
+
+from collections import OrderedDict
 
 from attrs import define
 
-from overlay_agent.base.host import Host
+from overlay_agent.base.host import Clock, Host
 from overlay_agent.nat.mtu.responder import ProbeResponder, shows_support
 from overlay_agent.nat.stun_server import binding
-from overlay_agent.nat.stun_server.binding_cache import BindingCache
 from overlay_agent.nat.stun_server.credentials import Accounts, Authenticator, User
-from overlay_agent.nat.stun_server.endpoint import Endpoint
-from overlay_agent.nat.stun_server.rate_limit import RateLimit
+from overlay_agent.nat.stun_server.endpoint import StunEndpoint
 from overlay_agent.nat.stun_server.settings import StunServerSettings
 from peers import stun
+from peers.scope import site_key
 from peers.stun import HEADER_BYTES, ErrorCode, MessageClass, StunMessage, StunMethod
 from peers.stun.path_mtu import is_numbered
 from planner.address import Address
 
+WINDOW_S = 1.0
+# Half of each window's total is kept for sources that have asked less than this: one whole `check`.
+LIGHT_USE = 30
+MAX_SOURCES = 100_000  # in one window; about 10 MB
+MAX_BINDINGS = 20_000
+DEFAULT_CACHE_S = 600  # for RFC 3489 clients, which cannot ask
+MAX_CACHE_S = 3600
 PADDING_BYTES_PER_REQUEST = 1000  # how a padded reply is charged to the rate limit
 TLS_HANDSHAKE_COST = 5  # in requests; bounds the CPU time that one source can take with handshakes
 
 _SHARED_SECRET = 0x002  # RFC 3489's other method, which gets a 400
 _BARE_BINDING = b"\x00\x01\x00\x00" + stun.MAGIC_COOKIE
+
+
+class RateLimit:
+    """Counts in fixed windows, which costs one look-up a request and needs no clean-up."""
+
+    def __init__(self, clock: Clock, per_source: int, total: int) -> None:
+        self._clock = clock
+        self._per_source = per_source
+        self._total = total
+        self._used: dict[str | bytes, int] = {}
+        self._start_window()
+
+    def _start_window(self) -> None:
+        self._used.clear()
+        self._allowance = self._per_source
+        self._reserve = self._total // 2
+        self._left = self._total - self._reserve
+
+    def admit(self, ip: str, cost: int = 1) -> bool:
+        key = site_key(ip) if ":" in ip else ip
+        used = self._used.get(key, 0)
+        if used >= self._allowance:
+            return False
+        if not used:
+            if not self._used:
+                self._clock.call_later(WINDOW_S, self._start_window)
+            elif len(self._used) >= MAX_SOURCES:
+                return False
+        self._used[key] = used + cost
+        self._left -= cost
+        if self._left <= 0:
+            self._left, self._reserve = self._left + self._reserve, 0
+            self._allowance = min(self._per_source, LIGHT_USE) if self._left > 0 else 0
+        return True
+
+
+class BindingCache:
+    """Who asked from where, so that a reply is redirected only to its own user (draft -00 §7.10)."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._expiries: OrderedDict[tuple[str, Address], float] = OrderedDict()
+
+    def remember(self, user: str, source: Address, wanted_s: int | None) -> int:
+        """Returns the seconds granted."""
+        granted = DEFAULT_CACHE_S if wanted_s is None else min(wanted_s, MAX_CACHE_S)
+        promised = self._expiries.pop((user, source), 0.0)
+        if len(self._expiries) == MAX_BINDINGS:
+            self._expiries.popitem(last=False)
+        self._expiries[user, source] = max(promised, self._clock.now() + granted)
+        return granted
+
+    def holds(self, user: str, address: Address) -> bool:
+        expiry = self._expiries.get((user, address))
+        return expiry is not None and self._clock.now() < expiry
 
 
 @define
@@ -40,7 +107,7 @@ class StunServer:
         self._bindings = BindingCache(host.clock)
         self._probes = ProbeResponder()
 
-    def handle(self, endpoint: Endpoint, data: bytes, source: Address) -> None:
+    def handle(self, endpoint: StunEndpoint, data: bytes, source: Address) -> None:
         """Takes any datagram. The limit comes first, so that a flood costs as little as possible."""
         if not self._admit(source[0]):
             self.counts.rate_limited += 1
@@ -61,14 +128,14 @@ class StunServer:
     def admit_connection(self, ip: str, *, tls: bool) -> bool:
         return self._admit(ip, TLS_HANDSHAKE_COST if tls else 1)
 
-    def handle_streamed(self, endpoint: Endpoint, data: bytes, source: Address) -> bool:
+    def handle_streamed(self, endpoint: StunEndpoint, data: bytes, source: Address) -> bool:
         """Takes one message from a TCP or TLS connection, and says whether the connection may stay."""
         if not self._admit(source.ip):
             self.counts.rate_limited += 1
             return False  # the client will not retransmit, so silence would only make it wait
         return self._serve(endpoint, data, source, stream=True)
 
-    def _serve(self, endpoint: Endpoint, data: bytes, source: Address, *, stream: bool) -> bool:
+    def _serve(self, endpoint: StunEndpoint, data: bytes, source: Address, *, stream: bool) -> bool:
         try:
             request = stun.decode(data)
         except stun.StunError:
@@ -94,7 +161,7 @@ class StunServer:
         return True
 
     def _serve_binding(
-        self, endpoint: Endpoint, request: StunMessage, data: bytes, source: Address, stream: bool
+        self, endpoint: StunEndpoint, request: StunMessage, data: bytes, source: Address, stream: bool
     ) -> None:
         user = self._authenticator.identify(request, data, source.ip) if self._authenticator else None
         if isinstance(user, ErrorCode):
@@ -123,7 +190,7 @@ class StunServer:
 
     def _refuse(
         self,
-        endpoint: Endpoint,
+        endpoint: StunEndpoint,
         request: StunMessage,
         source: Address,
         code: ErrorCode,

@@ -15,7 +15,7 @@ from overlay_agent.base.signals import Wakeup
 from overlay_agent.base.sockets import TcpListener, UdpSocket
 from overlay_agent.base.tasks import open_background
 from overlay_agent.nat.stun_server.connections import Connections
-from overlay_agent.nat.stun_server.endpoint import Endpoint, Origin
+from overlay_agent.nat.stun_server.endpoint import Origin, StunEndpoint
 from overlay_agent.nat.stun_server.server import StunServer
 from peers.address_text import STUNS_PORT, Transport
 from peers.stun import Change
@@ -134,7 +134,7 @@ def _grid(site: ServerSite, first_port: int) -> dict[Address, Address]:
     }
 
 
-def _endpoints(senders: Mapping[Address, _Send]) -> dict[Address, Endpoint]:
+def _endpoints(senders: Mapping[Address, _Send]) -> dict[Address, StunEndpoint]:
     """RFC 5780's Table 1. With one IP address there are no alternates at all (§6)."""
     endpoints = {}
     for own, send in senders.items():
@@ -145,5 +145,5 @@ def _endpoints(senders: Mapping[Address, _Send]) -> dict[Address, Endpoint]:
             for other, via in senders.items()
             if other != own
         }
-        endpoints[own] = Endpoint(Origin(own, send), alternates if Change.BOTH in alternates else {})
+        endpoints[own] = StunEndpoint(Origin(own, send), alternates if Change.BOTH in alternates else {})
     return endpoints

@@ -143,7 +143,9 @@ async def test_a_rate_that_hovers_at_the_threshold_does_not_flap(autojump_clock,
         (victim,) = await overlay.add_supernodes(1)
         lose_dial_backs(overlay, victim, 0.25)
         await trio.sleep(3600)
-        assert inside(victim).vote_tally().attempts or not victim.is_supernode
+        logged = [row.evidence for row in victim.decisions(Kind.ROLE_EVIDENCE) if row.evidence.get("rate")]
+        enough = [each["rate"] >= each["threshold"] for each in logged]
+        assert sum(before != after for before, after in pairwise(enough)) >= 6, "the rate did not hover"
         assert len(change_times(victim)[2:]) <= 2
 
 

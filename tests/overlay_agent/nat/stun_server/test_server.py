@@ -8,10 +8,10 @@ import pytest
 import trio
 from attrs import evolve
 
-from overlay_agent.nat.stun_server import Endpoint, Origin, StunServer, StunServerSettings, is_reply_for
+from overlay_agent.nat.stun_server import Origin, StunEndpoint, StunServer, StunServerSettings, is_reply_for
 from overlay_agent.nat.stun_server.connections import IDLE_S, MAX_CONNECTIONS_PER_SOURCE
 from overlay_agent.nat.stun_server.credentials import NONCE_LIFETIME_S, Accounts
-from overlay_agent.nat.stun_server.rate_limit import LIGHT_USE
+from overlay_agent.nat.stun_server.server import LIGHT_USE
 from overlay_agent.nat.stun_server.standalone import ServerSite, serve_sites
 from peers import stun
 from peers.stun import Change, Integrity, MessageClass, PasswordAlgorithm, StunMessage, StunMethod, path_mtu
@@ -282,7 +282,7 @@ async def test_an_ipv6_prefix_is_one_source_and_padding_costs_more(autojump_cloc
     async with open_internet() as internet:
         server = StunServer(internet.machine().start().host, StunServerSettings(rate_per_source=10))
         sent = []
-        endpoint = Endpoint(Origin(Address("2001:db8::1", 3478), lambda data, to: sent.append(to)))
+        endpoint = StunEndpoint(Origin(Address("2001:db8::1", 3478), lambda data, to: sent.append(to)))
         for number in range(1, 50):
             server.handle(endpoint, stun.encode(BARE), Address(f"2001:db8:1::{number}", 5000))
         assert len(sent) == 10
@@ -349,7 +349,7 @@ async def test_no_jumble_of_attributes_aims_a_reply_at_another_host_or_amplifies
     rng, source, sent = Random(0), Address("192.0.2.1", 5000), []
     values = [b"", b"ann", b"\0\0\0\6", b"\0\2\0\0", bytes.fromhex("00011388c0000207"), bytes(32), bytes(900)]
     origin = Origin(Address("192.0.2.9", 3478), lambda data, to: sent.append((len(data), to.ip)))
-    endpoint = Endpoint(origin, {Change.BOTH: origin})
+    endpoint = StunEndpoint(origin, {Change.BOTH: origin})
     async with open_internet() as internet:
         settings = StunServerSettings(legacy=True, rate_per_source=10_000)
         server = StunServer(internet.machine().start().host, settings, accounts)
