@@ -14,6 +14,7 @@ from random import Random
 import trio
 
 from overlay_agent.base.errors import OverlayError
+from planner.address import Family
 from planner.profile import Allocation, Dependence
 from planner.role import RoleSetting
 from sims.hubs import HubPlace, add_hub
@@ -61,9 +62,12 @@ async def one_overlay(seed):
             machine = overlay.internet.machine(nat, link=Link(latency_s=rng.uniform(0.005, 0.08)))
             member = await overlay.add(f"member-{index}", machine, wait=False, role=RoleSetting.CLIENT)
             history, began = [], overlay.elapsed
-            member.node.discovery.changed.connect(
-                lambda _, profile, to=history, began=began: to.append((overlay.elapsed - began, profile))
-            )
+
+            def note(before, after, to=history, began=began):
+                if (profile := after[Family.IPV4].nat) != before[Family.IPV4].nat:
+                    to.append((overlay.elapsed - began, profile))
+
+            member.node.netcheck.changed.connect(note)
             watched.append((name, nat, history))
         with trio.move_on_after(TALK_S):
             await trio.sleep(rng.uniform(1, 5))

@@ -20,7 +20,7 @@ from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.nat64 import with_nat64
 from overlay_agent.link.peer import Peer
 from overlay_agent.nat.layer import NatLayer
-from overlay_agent.nat.overlay_view import OverlayView
+from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.overlay.layer import OverlayLayer
 from overlay_agent.overlay.local_node import LocalNode
 from overlay_agent.roles.layer import RoleLayer
@@ -80,10 +80,18 @@ class NodeCore:
             lambda: self.own.record,
             self.membership.blocked,
         )
+        self.netcheck = NetCheck(
+            context,
+            self.link,
+            lambda: self.own.record,
+            lambda: (each.contact for each in self.peer_cache.book),
+        )
+        self.own.changed.connect(self.netcheck.review)
         self.overlay = OverlayLayer(
             context,
             local,
             self.link,
+            self.netcheck,
             admits=credentials.admits,
             settings=settings.overlay,
             proxy=settings.proxy,
@@ -104,6 +112,7 @@ class NodeCore:
             context,
             local,
             self.link,
+            self.netcheck,
             self.overlay,
             self.nat,
             credentials,
@@ -135,29 +144,18 @@ class NodeCore:
     def _nat_layer(self, context: NodeContext) -> NatLayer:
         """`nat` and `overlay` do not import each other, so all that passes between them passes here."""
         settings, overlay = self.settings, self.overlay
-        view = OverlayView(
-            own_id=self.id,
-            advertised=lambda: self.own.record.udp,
-            seen_at=overlay.directory.seen_at,
-            helpers=overlay.helpers,
-            supernodes=overlay.supernodes,
-            is_supernode=lambda: self.own.is_supernode,
-            mapped=overlay.reflexive.mapped,
-            seeds=lambda: [address for entry in self.peer_cache.book for address in entry.contact.udp],
-        )
         nat = NatLayer(
             context,
             self.link,
-            view,
+            self.netcheck,
+            seen_at=overlay.directory.seen_at,
             stun=settings.stun,
             discovery=settings.discovery,
             traversal=settings.traversal,
             port_mapping=settings.port_mapper if settings.port_mapping else None,
         )
         overlay.clients.supports_pmtud.connect(nat.mtu.attached_with_support)
-        overlay.reflexive.changed.connect(nat.on_mapped_address)
         self.own.changed.connect(nat.on_own_record)
-        nat.discovery.main_mapped.connect(overlay.reflexive.seen_by_server)
         return nat
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:

@@ -4,7 +4,9 @@ from collections.abc import Iterable
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, IPv6Network
 
-WELL_KNOWN_PREFIX = IPv6Network("64:ff9b::/96")
+from planner.scope import WELL_KNOWN_NAT64
+
+WELL_KNOWN_PREFIX = WELL_KNOWN_NAT64
 # RFC 7050: this name has only these two addresses, so an IPv6 one in the answer was made by DNS64.
 DISCOVERY_NAME = "ipv4only.arpa"
 DISCOVERY_IPS = ("192.0.0.170", "192.0.0.171")

@@ -151,7 +151,7 @@ class Inside:
 
     # Its network, and crossing NATs.
 
-    public_address = _at("overlay.reflexive.mapped")
+    public_address = _at("netcheck.address")
     where_homes_see = _at("overlay.directory.seen_at")
     nat_profile = _at("discovery.profile")
     check_nat = _at("discovery.check")

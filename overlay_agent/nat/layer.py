@@ -7,10 +7,11 @@ from overlay_agent.base.signals import Signal
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.nat.discovery.service import Discovery, DiscoverySettings
 from overlay_agent.nat.mtu.service import PathMtu
-from overlay_agent.nat.overlay_view import OverlayView
 from overlay_agent.nat.port_mapping.service import Claim, PortMapping, PortMappingSettings
+from overlay_agent.nat.traversal.context import SeenAt
+from overlay_agent.nat.traversal.service import Traversal
 from overlay_agent.nat.traversal.settings import TraversalSettings
-from overlay_agent.nat.traversal.wiring import wire_traversal
+from overlay_agent.netcheck.service import NetCheck
 from peers.address_text import HostPort
 from planner.address import Family
 
@@ -20,8 +21,9 @@ class NatLayer:
         self,
         context: NodeContext,
         link: LinkLayer,
-        view: OverlayView,
+        netcheck: NetCheck,
         *,
+        seen_at: SeenAt,
         stun: tuple[HostPort, ...],
         discovery: DiscoverySettings,
         traversal: TraversalSettings,
@@ -31,8 +33,18 @@ class NatLayer:
         self._tasks = context.tasks
         # Keeps discovery's new mappings out of the window in which a punch predicts the next ones.
         mapping_lock = trio.Lock()
-        self.discovery = Discovery(context, discovery, stun, link, view, mapping_lock)
-        self.traversal = wire_traversal(context, traversal, link, view, self.discovery, mapping_lock)
+        self.discovery = Discovery(context, discovery, stun, link, netcheck, mapping_lock)
+        self.traversal = Traversal(
+            context,
+            traversal,
+            link,
+            netcheck,
+            seen_at=seen_at,
+            mapping_lock=mapping_lock,
+            retest=self.discovery.retest,
+        )
+        netcheck.changed.connect(self.traversal.nat_changed)
+        link.sockets.changed.connect(self.traversal.nat_changed)
         self.mtu = PathMtu(host, self._tasks.start_soon, link.links, link.paths, recorder)
         self.port_claimed: Signal[Claim] = Signal()
         self.port_mapping: PortMapping | None = None
@@ -55,8 +67,4 @@ class NatLayer:
 
     def on_own_record(self, *_: object) -> None:
         self.discovery.helpers_changed()
-        self.traversal.nat_changed()
-
-    def on_mapped_address(self, family: Family) -> None:
-        self.discovery.retest("the mapped address changed", family)
         self.traversal.nat_changed()

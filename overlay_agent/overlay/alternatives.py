@@ -6,9 +6,9 @@ from overlay_agent.base.host import Clock, Timer
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import NEVER, Path, Peer
 from overlay_agent.overlay.dialer import Dialer
-from overlay_agent.overlay.reflexive_addresses import is_inside
 from peers.scope import is_private
 from planner.address import Address
+from planner.net_report import sees_private
 
 FIRST_PAUSE_S = 0.5
 # Shorter than most bindings, since the probes also keep the one that shows our public address.
@@ -71,7 +71,11 @@ class Alternatives:
     def _outside_addresses(self, peer: Peer) -> list[Address]:
         """Worth trying for as long as a supernode is reached by TCP, or sees this node only from inside."""
         path = peer.path
-        if path is None or not peer.record.supernode or not is_inside(path):
+        if (
+            path is None
+            or not peer.record.supernode
+            or not (path.tcp or sees_private(path.remote, path.observed))
+        ):
             return []
         usable = [each for each in peer.record.udp if self._sockets.towards(each)]
         return (

@@ -16,12 +16,12 @@ from overlay_agent.link.handshakes import Arrival, first_success
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import NEVER, SILENCE, Peer
 from overlay_agent.link.requests import awaited
+from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.overlay.dialer import Dialer
 from overlay_agent.overlay.directory import Directory
 from overlay_agent.overlay.inquiries import Inquiries, Inquiry
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.local_node import LocalNode
-from overlay_agent.overlay.reflexive_addresses import ReflexiveAddresses
 from overlay_agent.overlay.settings import OverlaySettings
 from overlay_agent.overlay.shared_tries import Done, SharedTries, SharedTry
 from overlay_agent.overlay.successors import Successors
@@ -63,7 +63,7 @@ class Connector:
         router: KeyRouter,
         dialer: Dialer,
         directory: Directory,
-        reflexive: ReflexiveAddresses,
+        netcheck: NetCheck,
         recorder: Recorder,
         settings: OverlaySettings,
     ) -> None:
@@ -82,7 +82,7 @@ class Connector:
         self._directory = directory
         directory.test_keys_with(self)
         self.advice_on_silence = self._successors.advice
-        self._reflexive = reflexive
+        self._netcheck = netcheck
         self._recorder = recorder
         self._direct_timeout_s = settings.direct_timeout_s
         self._both_ways = settings.send_both_ways
@@ -204,9 +204,9 @@ class Connector:
             (socket, address, mapped)
             for address in record.udp
             if (socket := self._sockets.towards(address))
-            and (mapped := self._reflexive.mapped(address.family))
+            and (mapped := self._netcheck.address(address.family))
         ]
-        if not ways or not self._dialer.udp_works:
+        if not ways or not self._netcheck.udp_works:
             self._across(record, done)
             return
         report = first_success(1 + self._both_ways, done)

@@ -10,6 +10,7 @@ from overlay_agent.base.decisions.host import HostOutcome, PortChange
 from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import Path, Peer
+from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.netcheck.stun_client import Client
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.local_node import LocalNode
@@ -29,16 +30,22 @@ class DeadPort:
     """Asks supernodes for a STUN Binding from the main socket and from a fresh one, and compares."""
 
     def __init__(
-        self, context: NodeContext, local: LocalNode, link: LinkLayer, supernodes: LinkedSupernodes
+        self,
+        context: NodeContext,
+        local: LocalNode,
+        link: LinkLayer,
+        netcheck: NetCheck,
+        supernodes: LinkedSupernodes,
     ) -> None:
         self._context = context
         self._local = local
         self._link = link
+        self._netcheck = netcheck
         self._sockets = link.sockets
         self._supernodes = supernodes
         self._watching = False
         self._problem: str | None = None
-        context.problems.watch(lambda: None if supernodes.any_on_udp else self._problem)
+        context.problems.watch(lambda: None if netcheck.report.udp_to_supernode else self._problem)
         link.paths.changed.connect(self._on_path)
 
     def _on_path(self, peer: Peer, before: Path | None) -> None:
@@ -46,7 +53,7 @@ class DeadPort:
             self.suspect()
 
     def suspect(self) -> None:
-        if not self._watching and not self._supernodes.any_on_udp:
+        if not self._watching and not self._netcheck.report.udp_to_supernode:
             self._watching = True
             self._context.tasks.start_soon(self._watch)
 
@@ -54,7 +61,7 @@ class DeadPort:
         try:
             pauses = Backoff(FIRST_PAUSE_S, MAX_PAUSE_S, growth=3, rng=self._context.host.rng)
             await trio.sleep(pauses.next_pause())
-            while not self._supernodes.any_on_udp:
+            while not self._netcheck.report.udp_to_supernode:
                 with suppress(OSError):
                     await self._try_another_port()
                 await trio.sleep(pauses.next_pause())
@@ -76,7 +83,7 @@ class DeadPort:
             rounds: list[TrialRound] = []
             while (verdict := judge_port(rounds)) is PortVerdict.UNDECIDED:
                 rounds.append(await self._ask(main, spare, targets))
-            if verdict is PortVerdict.DEAD and not self._supernodes.any_on_udp:
+            if verdict is PortVerdict.DEAD and not self._netcheck.report.udp_to_supernode:
                 spare = self._leave(main.local.port, spare)
             else:
                 self._problem = None

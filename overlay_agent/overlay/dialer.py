@@ -7,13 +7,13 @@ from overlay_agent.base.host import Clock
 from overlay_agent.link.handshakes import first_success
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import Carrier, Peer
+from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.overlay.own_record import OwnRecord
 from overlay_agent.overlay.peer_cache import PeerCache
 from overlay_agent.overlay.shared_tries import Done, SharedTries, SharedTry
 from peers.candidates import dialling_order
 from peers.record import Contact
 from peers.round_trip import Deadline
-from peers.scope import is_private
 from peers.ticket import HostName
 from peers.wire.codec import NodeId
 from planner.address import Address
@@ -34,11 +34,13 @@ class Dialer:
         self,
         clock: Clock,
         link: LinkLayer,
+        netcheck: NetCheck,
         peer_cache: PeerCache,
         dial_tcp: Callable[[Address, Sequence[HostName]], Carrier],
         own: OwnRecord,
     ) -> None:
         self._own = own
+        self._netcheck = netcheck
         self._clock = clock
         self._sockets = link.sockets
         self._peers = link.peers
@@ -52,17 +54,13 @@ class Dialer:
 
     @property
     def udp_works(self) -> bool:
-        """As far as the supernodes that TCP would be tried on."""
-        doors = (address.ip for entry in self._book for address in entry.contact.tcp)
-        if public := next((ip for ip in doors if not is_private(ip)), None):
-            return self._peers.udp_gets_as_far_as(public, in_use=True)
-        return self._peers.any_on_udp
+        return self._netcheck.udp_works
 
     def _needs_tcp(self, contact: Contact) -> bool:
         """UDP may work to others, and be blocked at this one's end."""
         entry = self._book.get(contact.id)
         if entry and entry.failures >= FAILURES_FOR_TCP.start:
-            has_way_in = any(peer.record.supernode and peer.on_udp and peer.linked for peer in self._peers)
+            has_way_in = self._netcheck.report.udp_to_supernode
             if not has_way_in or (self._own.is_supernode and entry.failures in FAILURES_FOR_TCP):
                 return True
         return not self.udp_works

@@ -7,8 +7,8 @@ import trio
 from overlay_agent.base.context import NodeContext
 from overlay_agent.base.decisions.host import Readdressed
 from overlay_agent.link.layer import LinkLayer
-from overlay_agent.link.peer import Peer
 from overlay_agent.link.tcp import Proxy, TcpSettings, TcpTransport
+from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.overlay.alternatives import Alternatives
 from overlay_agent.overlay.bootstrap import Bootstrap
 from overlay_agent.overlay.clients import Clients
@@ -24,7 +24,6 @@ from overlay_agent.overlay.local_node import LocalNode
 from overlay_agent.overlay.neighbours import Neighbours
 from overlay_agent.overlay.other_versions import Mismatches, OtherVersions
 from overlay_agent.overlay.publisher import Publisher
-from overlay_agent.overlay.reflexive_addresses import ReflexiveAddresses
 from overlay_agent.overlay.relay import Relay
 from overlay_agent.overlay.remembered_port import RememberedPort
 from overlay_agent.overlay.renumbering import Renumbering
@@ -47,6 +46,7 @@ class OverlayLayer:
         context: NodeContext,
         local: LocalNode,
         link: LinkLayer,
+        netcheck: NetCheck,
         *,
         admits: Callable[[Record], bool],
         settings: OverlaySettings,
@@ -68,11 +68,10 @@ class OverlayLayer:
             link.round_trip,
         )
         clock, book = host.clock, peer_cache.book
-        sockets, peers, paths, requests = link.sockets, link.peers, link.paths, link.requests
+        peers, paths, requests = link.peers, link.paths, link.requests
         self._own = own
         self._peers = peers
         self.supernodes = supernodes = LinkedSupernodes(peers, paths, peer_cache, admits)
-        self.reflexive = ReflexiveAddresses(own, sockets, peers, paths)
         self.router = router = KeyRouter(own, supernodes, requests)
         self.relay = Relay(clock, own, peers, supernodes, link.links, settings.relay_bytes_per_second, counts)
         self.replicator = RecordReplicator(
@@ -81,7 +80,7 @@ class OverlayLayer:
         self.directory = Directory(own, peers, supernodes, router, peer_cache, admits, link.sockets.may_aim)
         self.clients = Clients(host, own, peers, supernodes, requests, router, settings.max_clients)
         self.publisher = Publisher(host, own, peers, requests, router, self.clients.present)
-        self.dialer = dialer = Dialer(clock, link, peer_cache, self.tcp.dial, own)
+        self.dialer = dialer = Dialer(clock, link, netcheck, peer_cache, self.tcp.dial, own)
         self.homes = Homes(host, own, peers, paths, supernodes, book, dialer, requests, router, recorder)
         self.neighbours = Neighbours(
             host,
@@ -97,14 +96,14 @@ class OverlayLayer:
             self.publisher.restore,
         )
         self.connector = Connector(
-            host, local, link, router, dialer, self.directory, self.reflexive, recorder, settings
+            host, local, link, router, dialer, self.directory, netcheck, recorder, settings
         )
         self.bootstrap = Bootstrap(context, local, supernodes)
         self.homes.stranded.connect(self.bootstrap.wakeup.set)
         self.bootstrap.learned.connect(self.homes.wakeup.set)
         self.bootstrap.learned.connect(self.neighbours.tend)
         self.other_versions = OtherVersions(context, peers)
-        self._follow_the_host(context, local, link)
+        self._follow_the_host(context, local, link, netcheck)
         paths.proved.connect(lambda peer, path: self.tcp.trust(path.carrier))
         link.steering.needs_tcp.connect(dialer.add_tcp)
         SecretNews(context, membership, link)
@@ -114,7 +113,9 @@ class OverlayLayer:
         membership.epoch_ended.connect(peers.drop_epoch)
         self.homes.heard_of_supernode.connect(self.neighbours.tend)
 
-    def _follow_the_host(self, context: NodeContext, local: LocalNode, link: LinkLayer) -> None:
+    def _follow_the_host(
+        self, context: NodeContext, local: LocalNode, link: LinkLayer, netcheck: NetCheck
+    ) -> None:
         def on_addresses(family: Family) -> None:
             addresses = tuple(each for each in link.sockets.local_addresses() if each.family is family)
             where = f"at {', '.join(map(str, addresses))}" if addresses else "nowhere"
@@ -128,7 +129,7 @@ class OverlayLayer:
         Alternatives(context.host.clock, link, self.dialer)
         Renumbering(context, local, self.supernodes, self.router)
         self._remembered_port = RememberedPort(context, link, local.peer_cache)
-        self.homes.stranded.connect(DeadPort(context, local, link, self.supernodes).suspect)
+        self.homes.stranded.connect(DeadPort(context, local, link, netcheck, self.supernodes).suspect)
         mismatches = Mismatches(
             context,
             local,
@@ -155,14 +156,6 @@ class OverlayLayer:
     def joined(self) -> bool:
         """Other members can find this node and reach it."""
         return self.publisher.published and (self._own.is_supernode or any(self.homes))
-
-    def helpers(self) -> list[Peer]:
-        """Peers that see this node from outside, by UDP: homes, then other supernodes, then the rest."""
-        inside = set(self.reflexive.inside_views())
-        linked = [peer for peer in self._peers if peer.on_udp and peer.linked and peer not in inside]
-        return sorted(
-            linked, key=lambda peer: (peer.id not in self._own.record.homes, not peer.record.supernode)
-        )
 
     async def hand_over(self) -> None:
         """Waits a little for the clients of a supernode that has just resigned to go elsewhere."""

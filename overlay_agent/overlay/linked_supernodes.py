@@ -38,10 +38,6 @@ class LinkedSupernodes:
     def __contains__(self, peer_id: object) -> bool:
         return peer_id in self._linked
 
-    @property
-    def any_on_udp(self) -> bool:
-        return any(peer.on_udp and peer.linked for peer in self._linked.values())
-
     def ids(self) -> list[NodeId]:
         return list(self._linked)
 

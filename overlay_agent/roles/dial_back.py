@@ -11,6 +11,7 @@ from overlay_agent.base.sockets import Sent, UdpSocket
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import Peer
 from overlay_agent.link.requests import Respond
+from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.own_record import OwnRecord
 from peers.bounded import TokenBucket
@@ -53,12 +54,14 @@ class DialBacks:
         identity: Identity,
         own: OwnRecord,
         link: LinkLayer,
+        netcheck: NetCheck,
         router: KeyRouter,
         may_vote: MayVote,
     ) -> None:
         self._host = host
         self._identity = identity
         self._own = own
+        self._netcheck = netcheck
         self._may_vote = may_vote
         self._sockets = link.sockets
         self._peers = link.peers
@@ -131,7 +134,7 @@ class DialBacks:
     def _dial(self, request: DialBack, respond: Respond) -> None:
         main = self._sockets.towards(request.address)
         # Otherwise a failure would say nothing about that address.
-        able = self._peers.udp_gets_as_far_as(request.address.ip)
+        able = self._netcheck.report.udp_reaches(request.address.ip)
         if main is None or not able or not self._budget.take(self._host.clock.now()):
             respond(Refused("it cannot dial that address now", RefusalCode.UNABLE))
             return

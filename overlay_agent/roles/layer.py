@@ -6,6 +6,7 @@ from functools import partial
 from overlay_agent.base.context import NodeContext
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.nat.layer import NatLayer
+from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.overlay.layer import OverlayLayer
 from overlay_agent.overlay.local_node import LocalNode
 from overlay_agent.overlay.settings import OverlaySettings
@@ -30,6 +31,7 @@ class RoleLayer:
         context: NodeContext,
         local: LocalNode,
         link: LinkLayer,
+        netcheck: NetCheck,
         overlay: OverlayLayer,
         nat: NatLayer,
         credentials: Credentials,
@@ -73,9 +75,9 @@ class RoleLayer:
                 was_supernode=local.peer_cache.was_supernode,
             )
 
-        reach = Reach(host.clock, link, overlay.reflexive, local.peer_cache.book, discovery.profile)
+        reach = Reach(host.clock, link.sockets, netcheck, local.peer_cache.book)
         may_vote = credentials.may_vote
-        dial_backs = DialBacks(host, local.membership.identity, own, link, overlay.router, may_vote)
+        dial_backs = DialBacks(host, local.membership.identity, own, link, netcheck, overlay.router, may_vote)
         new_draw = partial(
             VoterDraw, host.rng, own, overlay.supernodes, overlay.router, overlay.clients.note_load
         )
@@ -95,13 +97,11 @@ class RoleLayer:
         overlay.bootstrap.own_addresses_resolved.connect(reach.set_named)
         nat.port_claimed.connect(lambda claim: reach.set_port_mapped(claim.external))
         credentials.own_changed.connect(roles.review)
-        discovery.changed.connect(roles.review)
+        netcheck.changed.connect(roles.review)
         link.sockets.changed.connect(roles.review)
-        overlay.reflexive.updated.connect(roles.review)
         overlay.homes.stranded.connect(roles.on_stranded)
         overlay.supernodes.added.connect(roles.on_new_supernode)
         agenda.filter_in_doubt.connect(lambda: discovery.retest("strangers may no longer get through"))
-        reach.ports_in_doubt.connect(lambda: discovery.retest("peers see it at different ports"))
         roles.failed.connect(lambda: discovery.retest("direct attempts stopped arriving"))
 
     def start(self) -> None:

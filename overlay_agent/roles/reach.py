@@ -1,17 +1,17 @@
 """The addresses at which this node might be reached, and what is known of the one that its role rests on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from overlay_agent.base.host import Clock
 from overlay_agent.base.signals import Signal
-from overlay_agent.link.layer import LinkLayer
-from overlay_agent.overlay.reflexive_addresses import ReflexiveAddresses
+from overlay_agent.link.sockets import Sockets
+from overlay_agent.netcheck.service import NetCheck
 from peers.contact_book import ContactBook
 from peers.record import MAX_ADDRESSES
 from peers.scope import Scope, scope_of
 from planner.address import Address, Family
-from planner.profile import Dependence, NatProfile, NatType
-from planner.role.fitness import OPEN_TYPES, Reachability, see_different_ports
+from planner.profile import Dependence, NatType
+from planner.role.fitness import OPEN_TYPES, Reachability
 
 # After a NAT has lost its table, peers differ until each has been probed again.
 PORTS_SETTLE_S = 8.0
@@ -21,28 +21,18 @@ Conditions = tuple[Address | None, NatType, Dependence]
 
 
 class Reach:
-    def __init__(
-        self,
-        clock: Clock,
-        link: LinkLayer,
-        reflexive: ReflexiveAddresses,
-        book: ContactBook,
-        profile: Callable[[Family], NatProfile],
-    ) -> None:
+    def __init__(self, clock: Clock, sockets: Sockets, netcheck: NetCheck, book: ContactBook) -> None:
         self._clock = clock
-        self._link = link
-        self._sockets = link.sockets
-        self._reflexive = reflexive
+        self._sockets = sockets
+        self._netcheck = netcheck
+        self._profile = netcheck.profile
         self._book = book
-        self._profile = profile
         # What the operator named, and what the router says that it has mapped.
         self.named: Sequence[Address] = ()
         self.port_mapped: Address | None = None
         self._trial: tuple[Conditions, bool] | None = None
         self._ports_differ_since: float | None = None
         self.changed: Signal[[]] = Signal()
-        # Peers have begun to see the node at different ports, which the NAT's type does not allow.
-        self.ports_in_doubt: Signal[[]] = Signal()
 
     def set_named(self, addresses: Sequence[Address]) -> None:
         self.named = addresses
@@ -58,7 +48,7 @@ class Reach:
 
     def _address_in(self, family: Family) -> Address | None:
         return (
-            (self._claim(family) or self._reflexive.mapped(family)) if family in self._sockets.main else None
+            (self._claim(family) or self._netcheck.address(family)) if family in self._sockets.main else None
         )
 
     @property
@@ -111,23 +101,15 @@ class Reach:
     def compare_ports(self) -> None:
         """The main socket's own mappings show a changed NAT even where discovery has too few helpers."""
         address = self.address
-        paths = []
-        if address and not self._claim(address.family) and (self.nat is NatType.FULL_CONE or self.opened):
-            socket = self._sockets.main[address.family]
-            paths = [
-                (peer, path, path.observed.port)
-                for peer in self._link.peers
-                if (path := peer.path) and path.carrier is socket and path.observed
-                if path.observed.ip == address.ip
-            ]
-        if not address or not see_different_ports(address.port, [port for _, _, port in paths]):
+        rests_on_cone = (
+            address and not self._claim(address.family) and (self.nat is NatType.FULL_CONE or self.opened)
+        )
+        if not (address and rests_on_cone and self._netcheck.report[address.family].ports_differ):
             self._ports_differ_since = None
         elif self._ports_differ_since is None:
             self._ports_differ_since = self._clock.now()
-            for peer, path, _ in paths:
-                self._link.paths.check(peer, path)
+            self._netcheck.ask_again(lambda path: bool(path.observed and path.observed.ip == address.ip))
             self._clock.call_later(PORTS_SETTLE_S + 1, self.changed.emit)
-            self.ports_in_doubt.emit()
 
     def facts(self) -> Reachability:
         if (address := self.address) is None:

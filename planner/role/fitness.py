@@ -112,8 +112,3 @@ def judge_trial(reach: Reachability, results: Sequence[DialResult], uptime_s: fl
     shut = bool(failed) and (len(failed) == len(results) or any(each.from_stranger for each in failed))
     undecided = reach.filtering is Dependence.UNKNOWN and not shut
     return None if undecided else False
-
-
-def see_different_ports(port: int, seen: Sequence[int]) -> bool:
-    """Whether half of the peers or more see the node at another port. One collision is no new NAT."""
-    return len(seen) > 1 and 2 * seen.count(port) <= len(seen)

@@ -7,7 +7,6 @@ import trio
 from attrs import evolve
 
 from overlay_agent.base.context import NodeContext
-from overlay_agent.base.signals import Signal
 from overlay_agent.base.tasks import keep_running
 from overlay_agent.nat.discovery.filtering import Inconclusive
 from overlay_agent.nat.discovery.lifetime import LifetimeTest
@@ -36,14 +35,18 @@ class LifetimeWatch:
         counting: trio.Lock,
         *,
         measures: bool,
+        on_survived: Callable[[float | None], None],
+        on_end: Callable[[tuple[LifetimeSearch, Address] | None], None],
     ) -> None:
-        """`counting` is held while a test reads the NAT's counter of ports."""
+        """`counting` is held while a test reads the NAT's counter of ports.
+
+        `on_survived` gets an idle time that bindings are known to survive, well before the lifetime is known.
+        `on_end` gets what a search found and against whom, or None if it failed.
+        """
         self._context, self._servers, self._new_client = context, servers, new_client
         self._counting, self._measures = counting, measures
-        # An idle time that bindings are known to survive, well before the lifetime itself is known.
-        self.survived: Signal[float | None] = Signal()
-        # A search has ended: with what it found and against whom, or with None if it failed.
-        self.ended: Signal[tuple[LifetimeSearch, Address] | None] = Signal()
+        self._on_survived, self._on_end = on_survived, on_end
+        self._done = False
         self._scope: trio.CancelScope | None = None
         self._seconds: float | None = None
         self._reason: str | None = None
@@ -53,7 +56,17 @@ class LifetimeWatch:
         if self._scope:
             self._scope.cancel()
         self._scope = self._seconds = self._reason = None
-        self.survived.emit(None)
+        self._done = False
+        self._on_survived(None)
+
+    def doubt(self) -> bool:
+        """A binding was lost in spite of keep-alives. Says whether a finished search was given up for that.
+
+        A search under way goes on, or bindings too short for the first keep-alives would never be timed.
+        """
+        if done := self._done:
+            self.forget()
+        return done
 
     def follow(self, profile: NatProfile) -> None:
         """Starts to measure, if this profile calls for it."""
@@ -61,7 +74,7 @@ class LifetimeWatch:
             if self._reason is not NO_BINDING:
                 self.forget()
                 self._reason = NO_BINDING
-                self.survived.emit(float("inf"))
+                self._on_survived(float("inf"))
         elif self._measures and profile.mapped and self._scope is None:
             scope = self._scope = trio.CancelScope()
             self._reason = MEASURING
@@ -81,6 +94,7 @@ class LifetimeWatch:
         retries = Backoff(FIRST_RETRY_S, LAST_RETRY_S, rng=self._context.host.rng)
         for attempt in count():
             if await self._try(attempt):
+                self._done = True
                 return
             await trio.sleep(retries.next_pause())
 
@@ -91,7 +105,7 @@ class LifetimeWatch:
 
         def on_probe(search: LifetimeSearch) -> None:
             if search.expired_s is not None or search.survived_s >= USEFUL_BOUND_S:
-                self.survived.emit(search.survived_s)
+                self._on_survived(search.survived_s)
 
         search = BACKGROUND_SEARCH
         try:
@@ -103,7 +117,7 @@ class LifetimeWatch:
                     search = test.search
         except (Inconclusive, OSError) as error:
             self._reason = str(error)
-            self.ended.emit(None)
+            self._on_end(None)
             return not search.ladder()
-        self.ended.emit((search, server))
+        self._on_end((search, server))
         return True

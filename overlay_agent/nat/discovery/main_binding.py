@@ -1,11 +1,15 @@
-"""The main socket's public address, for a node that no supernode sees: a founder with `--stun`."""
+"""The main socket's public address, in a family in which no keep-alive to a supernode shows it.
+
+That is so for a founder with `--stun`, and for a supernode whose links all use the other family.
+"""
 
 import trio
 
-from overlay_agent.base.signals import Signal
+from overlay_agent.base.tasks import Tasks
 from overlay_agent.link.main_socket import MainSocket
 from overlay_agent.nat.discovery.discover import widest
 from overlay_agent.nat.discovery.observers import Observers
+from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.netcheck.stun_client import Client
 from planner.address import Address
 
@@ -16,13 +20,11 @@ UNMEASURED_INTERVAL_S, SHORTEST_INTERVAL_S, LONGEST_INTERVAL_S = 9.0, 2.0, 55.0
 class MainBinding:
     """Asks a STUN server from the main socket, and so also keeps open the port that a ticket names."""
 
-    def __init__(self, socket: MainSocket, observers: Observers, client: Client) -> None:
+    def __init__(self, socket: MainSocket, observers: Observers, client: Client, netcheck: NetCheck) -> None:
+        self._netcheck = netcheck
+        self._started = False
         self._socket, self._observers, self._client = socket, observers, client
         self._interval_s = UNMEASURED_INTERVAL_S
-        self.mapped: Address | None = None
-        self.changed: Signal[Address | None] = Signal()
-        # It has changed from one address to another.
-        self.moved: Signal[[]] = Signal()
 
     def set_lifetime(self, seconds: float | None) -> None:
         half = seconds / 2 if seconds else UNMEASURED_INTERVAL_S
@@ -31,28 +33,36 @@ class MainBinding:
     def receive(self, data: bytes, source: Address) -> None:
         self._client.receive(data, source, self._socket.local)
 
-    async def run(self) -> None:
+    def start(self, tasks: Tasks) -> None:
+        """Most nodes never need to. A second call does nothing."""
+        if not self._started:
+            self._started = True
+            tasks.start_service(self._run)
+
+    async def _run(self) -> None:
         while True:
             await self.refresh()
             await trio.sleep(self._interval_s)
 
-    async def refresh(self) -> None:
-        supernodes = [path.remote for peer, path in self._observers.helpers() if peer.record.supernode]
-        servers = widest([*supernodes, *await self._observers.dedicated()])
-        if any(each in servers for each in supernodes):
-            self._report(None)  # their keep-alives do both jobs
-            return
+    async def refresh(self) -> Address | None:
+        """Returns the address, if a server has told it now."""
+        family, netcheck = self._socket.local.family, self._netcheck
+        paths = [
+            (path, path is peer.path) for peer, path in self._observers.helpers() if peer.record.supernode
+        ]
+        kept_alive = [path.remote for path, in_use in paths if in_use]
+        servers = [*kept_alive, *await self._observers.dedicated()]
+        if netcheck.own_record().supernode:
+            servers += self._observers.supernode_addresses()
+        servers = widest(list(dict.fromkeys(servers)))
+        if not servers or any(each in servers for each in kept_alive):
+            netcheck.forget_answer(family)
+            return None
         for server in servers:
             asked = await self._client.ask(self._socket, server)
             self._client.forget(asked)
             # Silence leaves the last answer standing: a server that is down has not closed our port.
             if asked.reply and asked.reply.mapped:
-                self._report(asked.reply.mapped)
-                return
-
-    def _report(self, mapped: Address | None) -> None:
-        before, self.mapped = self.mapped, mapped
-        if mapped != before:
-            self.changed.emit(mapped)
-            if mapped and before:
-                self.moved.emit()
+                netcheck.take_answer(server, asked.reply.mapped)
+                return asked.reply.mapped
+        return None

@@ -1,6 +1,6 @@
 """Who can see this node from outside its NAT, in one address family."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from itertools import islice
 
 import trio
@@ -10,10 +10,9 @@ from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.main_socket import MainSocket
 from overlay_agent.link.peer import Path, Peer
 from overlay_agent.nat.discovery.discover import widest
-from overlay_agent.nat.overlay_view import OverlayView, main_path
+from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.netcheck.stun_client import Client, Pacer, Trace
 from peers.round_trip import Deadline
-from peers.scope import scope_of
 from peers.wire.codec import NodeId
 from peers.wire.discovery import MAX_AVOIDED
 from planner.address import Address, Family
@@ -32,24 +31,24 @@ class Observers:
         family: Family,
         host: Host,
         link: LinkLayer,
-        view: OverlayView,
+        netcheck: NetCheck,
         *,
         dedicated: Callable[[], Awaitable[list[Address]]],
         pacer: Pacer,
         mapping_lock: trio.Lock,
     ) -> None:
         self.family, self.dedicated = family, dedicated
-        self._host, self._view = host, view
+        self._host, self._netcheck = host, netcheck
         self._sockets, self._paths, self._peers = link.sockets, link.paths, link.peers
         self._pacer, self._mapping_lock = pacer, mapping_lock
         self._poor: list[NodeId] = []
 
     def helpers(self) -> list[tuple[Peer, Path]]:
         """Those beyond our NAT that a test socket may reach, the best first."""
-        found = self._outside()
+        found = self._netcheck.outside(self.family)
         # Other members keep test sockets out, as a rule. A supernode offers them as its partners.
         found = [each for each in found if each[0].record.supernode] or found
-        poor, public = self._poor, self._view.mapped(self.family)
+        poor, public = self._poor, self._netcheck.address(self.family)
         return sorted(
             found,
             key=lambda each: (
@@ -75,25 +74,17 @@ class Observers:
 
     def sightings(self) -> list[NatSighting]:
         """Where peers see the main socket, a home first. None for a node that strangers call."""
-        if self._view.is_supernode():
+        if self._netcheck.own_record().supernode:
             return []
         seen = [
             (peer, NatSighting(path.remote.ip, path.observed))
-            for peer, path in self._outside()
+            for peer, path in self._netcheck.outside(self.family)
             if path.observed
         ]
         return [sighting for _, sighting in seen] if seen and seen[0][0].record.supernode else []
 
     def udp_works(self) -> bool:
-        """To a supernode, or as far as one. A path to another member of the LAN does not count."""
-        if any(peer.on_udp and peer.linked for peer in self._view.supernodes):
-            return True
-        if farthest := widest(self._supernode_addresses()):
-            return self._peers.udp_gets_as_far_as(farthest[0].ip)
-        return self._peers.any_on_udp
-
-    def _supernode_addresses(self) -> Sequence[Address]:
-        return [address for peer in self.on_tcp() for address in peer.record.udp] or self._view.seeds()
+        return self._netcheck.report.udp_to_supernode or self._netcheck.udp_works
 
     def on_tcp(self) -> list[Peer]:
         """Supernodes that this node reaches, but not over UDP."""
@@ -103,14 +94,19 @@ class Observers:
         """Supernodes answer plain STUN, so they can show whether UDP works even if we cannot join over it."""
         if self.udp_works():
             return []
-        known = self._supernode_addresses()
-        own = (*self._sockets.local_addresses(), self._view.mapped(self.family))
+        contacts = [peer.record.contact for peer in self.on_tcp()] or self._netcheck.known_supernodes()
+        known = [address for contact in contacts for address in contact.udp]
+        own = (*self._sockets.local_addresses(), self._netcheck.address(self.family))
         usable = [a for a in known if a.family is self.family and a not in own and self._sockets.towards(a)]
         return widest(list(dict.fromkeys(usable)))[:SEEDS_TRIED]
 
     async def stun_servers(self) -> list[Address]:
         supernodes = [path.remote for peer, path in self.helpers() if peer.record.supernode]
         return widest([*supernodes, *await self.dedicated()])
+
+    def supernode_addresses(self) -> list[Address]:
+        """Where a few linked supernodes are in this family, whichever family their links use."""
+        return [address for peer, _, address in self._ways() if peer.record.supernode]
 
     async def find(self) -> Address | None:
         """The first address that a test would send to."""
@@ -137,25 +133,11 @@ class Observers:
             client.round_trips[path.remote.ip].back_off(path.round_trip.timeout)
         return client
 
-    def _outside(self) -> list[tuple[Peer, Path]]:
-        linked = [(peer, path) for peer in self._view.helpers() if (path := main_path(peer, self.family))]
-        linked = [each for each in linked if not self._shares_our_nat(*each)]
-        beyond = set(widest([path.remote for _, path in linked]))
-        return [each for each in linked if each[1].remote in beyond]
-
-    def _shares_our_nat(self, peer: Peer, path: Path) -> bool:
-        """Our packets turn at a shared router, or stay inside though the peer has an outside address."""
-        seen, scope = path.observed, scope_of(path.remote.ip)
-        if seen and seen.ip == path.remote.ip:
-            return all(each.ip != seen.ip for each in self._sockets.local_addresses())
-        wider = any(each.family is self.family and scope_of(each.ip) > scope for each in peer.record.udp)
-        return wider or (seen is not None and scope_of(seen.ip) < scope)
-
     def _ways(self) -> list[tuple[Peer, MainSocket, Address]]:
         """A link uses one family. A helper's advertised address shows the way in the other."""
         found = (
             (peer, socket, address)
-            for peer in self._view.helpers()
+            for peer in self._netcheck.helpers()
             for address in peer.record.udp
             if peer.on_udp and address.family is self.family and (socket := self._sockets.towards(address))
         )

@@ -94,9 +94,8 @@ class PeerSurvey:
             survey.profile = unmeasured(f"{survey.profile.unknown['mapped']}: {SILENCE}")
         elif survey.profile.mapped:
             # That is a test socket's. Where the node itself can be reached is another question.
-            await self._binding.refresh()
-            survey.profile = evolve(survey.profile, mapped=self._binding.mapped)
-            if not self._binding.mapped:
+            survey.profile = evolve(survey.profile, mapped=await self._binding.refresh())
+            if not survey.profile.mapped:
                 survey.profile = with_reason(survey.profile, "mapped", "no server answered the main socket")
         return survey
 

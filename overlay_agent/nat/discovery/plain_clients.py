@@ -4,25 +4,24 @@ RFC 5780 §6 allows that only with the same two ports on both addresses. Without
 gives no OTHER-ADDRESS and refuses CHANGE-REQUEST. So it does to a client at the partner's own site.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import trio
 
 from overlay_agent.base.context import NodeContext
 from overlay_agent.base.errors import PeerUnreachableError
+from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import Peer
-from overlay_agent.link.requests import Requests
 from overlay_agent.nat.discovery.responder import PARTNER_TIMEOUT_S, DiscoveryResponder
 from overlay_agent.nat.discovery.station import StunStation
-from overlay_agent.nat.overlay_view import OverlayView, main_path
 from overlay_agent.nat.stun_server import Origin
+from overlay_agent.netcheck.service import NetCheck, main_path
 from peers.bounded import Backoff
 from peers.scope import scope_of
 from peers.wire.discovery import MAX_REFLECTED_BYTES, Reflect
 from peers.wire.general import Ok
 from planner.address import Address, Family
-from planner.profile import NatProfile, NatType
+from planner.profile import NatType
 
 FIRST_RETRY_S, LAST_RETRY_S = 2.0, 300.0
 MAX_FORWARDING = 256  # replies waiting for the partner's acknowledgement
@@ -32,14 +31,13 @@ class PlainClients:
     def __init__(
         self,
         context: NodeContext,
-        requests: Requests,
+        link: LinkLayer,
         station: StunStation,
         helping: DiscoveryResponder,
-        view: OverlayView,
-        profile: Callable[[], NatProfile],
+        netcheck: NetCheck,
     ) -> None:
-        self._context, self._requests, self._station = context, requests, station
-        self._responder, self._view, self._profile = helping, view, profile
+        self._context, self._requests, self._station = context, link.requests, station
+        self._responder, self._netcheck, self._peers = helping, netcheck, link.peers
         self._family: Family = station.main.local.family
         self._searching = False
         self._partner: Peer | None = None
@@ -68,7 +66,8 @@ class PlainClients:
 
     def _eligible(self) -> bool:
         # Behind a NAT the second port would need keep-alives, and other people's clients trust what we say.
-        return self._view.is_supernode() and self._profile().type is NatType.OPEN
+        netcheck = self._netcheck
+        return netcheck.own_record().supernode and netcheck.profile(self._family).type is NatType.OPEN
 
     def _drop_partner(self, public: Address) -> None:
         self._partner, self._public = None, public
@@ -82,9 +81,10 @@ class PlainClients:
             return []
         return [
             (peer, path.remote)
-            for peer in self._view.supernodes
+            for peer in self._peers
             # This runs at every change of a link, and few pass the first test.
-            if any(remote.port == public.port for _, remote in peer.paths)
+            if peer.record.supernode
+            and any(each.remote.port == public.port for each in peer.paths.values())
             and peer.on_udp
             and peer.linked
             and (path := main_path(peer, self._family))

@@ -10,8 +10,8 @@ from overlay_agent.link.requests import Requests
 from overlay_agent.link.sockets import Sockets
 from overlay_agent.nat.discovery.servers import could_share_a_pool
 from overlay_agent.nat.discovery.station import MAPPED_FRESH_S, StunStation
-from overlay_agent.nat.overlay_view import OverlayView, main_path
 from overlay_agent.nat.stun_server import is_reply_for
+from overlay_agent.netcheck.service import NetCheck, main_path
 from peers.bounded import Recent, TokenBucket, put_newest
 from peers.round_trip import Deadline
 from peers.scope import scope_of
@@ -41,13 +41,12 @@ class DiscoveryResponder:
         sockets: Sockets,
         requests: Requests,
         stations: Mapping[Family, StunStation],
-        view: OverlayView,
-        profile: Callable[[Family], NatProfile],
+        netcheck: NetCheck,
         dedicated: Callable[[Family], Awaitable[list[Address]]],
     ) -> None:
         self._dedicated = dedicated
         self._host, self._sockets, self._requests = host, sockets, requests
-        self._stations, self._view, self._profile = stations, view, profile
+        self._stations, self._netcheck = stations, netcheck
         self._partners: dict[tuple[NodeId, Family], tuple[Peer, Ports, float]] = {}
         self._waiting: dict[NodeId, tuple[Peer, Family]] = {}
         self._targets: Recent[str, TokenBucket] = Recent(MAX_REMEMBERED)
@@ -88,7 +87,7 @@ class DiscoveryResponder:
 
     def own_address(self, family: Family) -> Address | None:
         """Where others would find the main socket."""
-        if mapped := self._view.mapped(family) or self._profile(family).mapped:
+        if mapped := self._netcheck.address(family):
             return mapped
         return next((each for each in self._sockets.local_addresses() if each.family is family), None)
 
@@ -110,8 +109,8 @@ class DiscoveryResponder:
         station, public = self._stations.get(family), self._address_asked(family, at)
         if station is None or public is None:
             raise RefusedError(f"it has no IPv{family} address")
-        profile = self._profile(family)
-        reachable = self._view.is_supernode() or profile.type in (NatType.OPEN, NatType.FULL_CONE)
+        profile = self._netcheck.profile(family)
+        reachable = self._netcheck.own_record().supernode or profile.type in (NatType.OPEN, NatType.FULL_CONE)
         translated = public not in self._sockets.local_addresses()
         second = None
         try:
@@ -127,7 +126,7 @@ class DiscoveryResponder:
         self, station: StunStation, public: Address, profile: NatProfile, asker: Peer
     ) -> Address | None:
         # Only a supernode answers a stranger's port. Other members' filters would keep it out.
-        supernodes = (peer for peer in (*self._view.helpers(), asker) if peer.record.supernode)
+        supernodes = (peer for peer in (*self._netcheck.helpers(), asker) if peer.record.supernode)
         paths = (main_path(peer, public.family) for peer in supernodes)
         mirrors = [*(path.remote for path in paths if path), *await self._dedicated(public.family)]
         if mirror := next((each for each in mirrors if scope_of(each.ip) is scope_of(public.ip)), None):
@@ -140,20 +139,20 @@ class DiscoveryResponder:
         path, public = main_path(peer, family), self.own_address(family)
         if path is None or public is None:
             raise RefusedError(f"it has no direct IPv{family} path to us")
-        if self._view.mapped(family) and scope_of(path.remote.ip) < scope_of(public.ip):
+        if self._netcheck.address(family) and scope_of(path.remote.ip) < scope_of(public.ip):
             raise RefusedError("it is on our side of the NAT")
-        if len(self._profile(family).public_ips) > 1:
+        if len(self._netcheck.profile(family).public_ips) > 1:
             raise RefusedError("its own NAT uses several addresses")
         return path
 
     def _candidates(self, asker: Peer, family: Family) -> list[Peer]:
         """Members on a third IP address, the likeliest to be reachable first."""
         asker_path, public = main_path(asker, family), self.own_address(family)
-        if asker_path is None or public is None or not self._view.is_supernode():
+        if asker_path is None or public is None or not self._netcheck.own_record().supernode:
             return []
         taken, scope = (asker_path.remote.ip, public.ip), scope_of(asker_path.remote.ip)
         found = []
-        for peer in self._view.helpers():
+        for peer in self._netcheck.helpers():
             path = main_path(peer, family)
             addresses = [path.remote] if path else [each for each in peer.record.udp if each.family is family]
             if (

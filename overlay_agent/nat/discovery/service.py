@@ -9,7 +9,7 @@ from attrs.validators import ge
 
 from overlay_agent.base.context import NodeContext
 from overlay_agent.base.errors import InputError
-from overlay_agent.base.signals import Coalescer, Signal
+from overlay_agent.base.signals import Coalescer
 from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.main_socket import MainSocket
@@ -23,14 +23,14 @@ from overlay_agent.nat.discovery.resolve import resolve_server
 from overlay_agent.nat.discovery.responder import DiscoveryResponder
 from overlay_agent.nat.discovery.station import StunStation
 from overlay_agent.nat.discovery.tracker import Tracker
-from overlay_agent.nat.overlay_view import OverlayView
 from overlay_agent.nat.stun_server import StunServer, StunServerSettings
+from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.netcheck.stun_client import Client, Pacer
 from peers.address_text import HostPort, Transport
 from peers.wire.discovery import AskAgain
 from planner.address import Address, Family
-from planner.findings import is_complete, unmeasured
-from planner.profile import NatProfile
+from planner.findings import is_complete
+from planner.net_report import NetReport
 
 # Links come in bursts, and a helper needs a moment to prove the path from its end too.
 SETTLE_S = 0.3
@@ -52,7 +52,7 @@ class Discovery:
         settings: DiscoverySettings,
         stun_servers: Sequence[HostPort],
         link: LinkLayer,
-        view: OverlayView,
+        netcheck: NetCheck,
         mapping_lock: trio.Lock,
     ) -> None:
         """Raises InputError for a STUN server that cannot be used."""
@@ -61,11 +61,9 @@ class Discovery:
             if server.transport is not Transport.UDP:
                 raise InputError(f"A node tests its NAT over UDP, so name the STUN server {server} that way.")
         self._context, self._settings, self._stun_servers = context, settings, stun_servers
-        self._link, self._view, self._mapping_lock = link, view, mapping_lock
+        self._link, self._netcheck, self._mapping_lock = link, netcheck, mapping_lock
         host = self._host = context.host
-        self.changed: Signal[Family, NatProfile] = Signal()
-        # Where a `--stun` server sees the main socket, while no supernode does.
-        self.main_mapped: Signal[Family, Address | None] = Signal()
+        self.profile = netcheck.profile
         self.server = StunServer(host, settings.server)
         self._pacer = Pacer(host.clock)
         self._resolved: list[Address] = []
@@ -75,10 +73,11 @@ class Discovery:
         self._bindings: dict[Family, MainBinding] = {}
         self._plain: list[PlainClients] = []
         self._responder = DiscoveryResponder(
-            host, link.sockets, link.requests, self._stations, view, self.profile, self._dedicated
+            host, link.sockets, link.requests, self._stations, netcheck, self._dedicated
         )
         # Call it when a link, or the role of this node or a helper, has changed.
         self.helpers_changed = Coalescer(host.clock, SETTLE_S, self._review)
+        netcheck.changed.connect(self._on_report)
         link.links.stun.connect(self._on_stun)
         link.paths.changed.connect(self.helpers_changed)
         link.paths.observed.connect(self.helpers_changed)
@@ -100,38 +99,29 @@ class Discovery:
             family,
             self._host,
             link,
-            self._view,
+            self._netcheck,
             dedicated=partial(self._dedicated, family),
             pacer=self._pacer,
             mapping_lock=self._mapping_lock,
         )
         client = Client(self._host, socket.local.ip, pacer=self._pacer, mapping_lock=self._mapping_lock)
-        binding = MainBinding(socket, observers, client)
+        binding = self._bindings[family] = MainBinding(socket, observers, client, self._netcheck)
+
+        def on_survived(seconds: float | None) -> None:
+            link.paths.set_lifetime(family, seconds)
+            binding.set_lifetime(seconds)
+
         tracker = self._trackers[family] = Tracker(
             context,
             observers,
             PeerSurvey(observers, link.requests, binding),
+            self._netcheck,
             retest_s=self._settings.retest_s,
             measures_lifetime=self._settings.measure_lifetime,
+            on_survived=on_survived,
         )
-        tracker.changed.connect(partial(self.changed.emit, family))
-        tracker.changed.connect(self.helpers_changed)
-        tracker.lifetime.survived.connect(partial(link.paths.set_lifetime, family))
         context.tasks.start_service(tracker.run)
-        profile = partial(self.profile, family)
-        self._plain.append(
-            PlainClients(context, link.requests, station, self._responder, self._view, profile)
-        )
-        if self._stun_servers:
-            self._bindings[family] = binding
-            tracker.lifetime.survived.connect(binding.set_lifetime)
-            binding.changed.connect(partial(self.main_mapped.emit, family))
-            binding.moved.connect(partial(tracker.retest, "the mapped address changed"))
-            context.tasks.start_service(binding.run)
-
-    def profile(self, family: Family) -> NatProfile:
-        tracker = self._trackers.get(family)
-        return tracker.profile if tracker else unmeasured(f"the node has no IPv{family} socket")
+        self._plain.append(PlainClients(context, link, station, self._responder, self._netcheck))
 
     def main_family(self) -> Family:
         """The one whose profile `status` shows."""
@@ -140,7 +130,8 @@ class Discovery:
 
     def stun_address(self) -> Address | None:
         """Where the node offers itself to plain STUN clients."""
-        return self._responder.own_address(self.main_family()) if self._view.is_supernode() else None
+        serves = self._netcheck.own_record().supernode
+        return self._responder.own_address(self.main_family()) if serves else None
 
     def retest(self, reason: str, family: Family | None = None) -> None:
         """`reason` goes into the log, as in "the mapped address changed"."""
@@ -154,7 +145,15 @@ class Discovery:
         reports = [await tracker.test(options) for tracker in self._trackers.values()]
         return sorted(reports, key=lambda report: report.rank)
 
+    def _on_report(self, before: NetReport, after: NetReport) -> None:
+        for family, tracker in self._trackers.items():
+            tracker.follow(before[family], after[family])
+        self.helpers_changed()
+
     def _review(self) -> None:
+        if self._stun_servers or (len(self._bindings) > 1 and self._netcheck.own_record().supernode):
+            for binding in self._bindings.values():
+                binding.start(self._context.tasks)
         self._responder.helpers_changed()
         for tracker in self._trackers.values():
             tracker.helpers_changed()
@@ -176,8 +175,7 @@ class Discovery:
         if station and socket is station.main:
             self._responder.saw_stun_from(source.ip)
             station.answer(data, source)
-            if binding := self._bindings.get(source.family):
-                binding.receive(data, source)
+            self._bindings[source.family].receive(data, source)
 
     async def _dedicated(self, family: Family) -> list[Address]:
         now = self._host.clock.now()

@@ -1,5 +1,6 @@
 """Keeps one address family's NAT profile current. `planner.revision` says what to believe."""
 
+from collections.abc import Callable
 from functools import partial
 
 import trio
@@ -7,17 +8,19 @@ from attrs import evolve
 
 from overlay_agent.base.context import NodeContext
 from overlay_agent.base.decisions.nat import NatVerdict, SurveyEvidence
-from overlay_agent.base.signals import Signal, Wakeup
+from overlay_agent.base.signals import Wakeup
 from overlay_agent.nat.discovery.discover import CheckReport, Options, add_slow_tests, no_socket
 from overlay_agent.nat.discovery.lifetime_watch import LifetimeWatch
 from overlay_agent.nat.discovery.meaning import summary
 from overlay_agent.nat.discovery.observers import HELPERS_TRIED, Observers
 from overlay_agent.nat.discovery.peer_survey import NO_HELP, PeerSurvey
 from overlay_agent.nat.discovery.survey import NatSurvey
+from overlay_agent.netcheck.service import NetCheck
 from peers.bounded import TokenBucket
 from planner.address import Address
 from planner.findings import is_complete, unmeasured
 from planner.lifetime import LifetimeSearch
+from planner.net_report import Doubt, FamilyReport
 from planner.profile import Allocation, Dependence, NatProfile
 from planner.revision import Ruling, doubt_after, is_settled, revise, wait_before_retest, with_sightings
 
@@ -34,14 +37,17 @@ class Tracker:
         context: NodeContext,
         observers: Observers,
         surveys: PeerSurvey,
+        netcheck: NetCheck,
         *,
         retest_s: float,
         measures_lifetime: bool,
+        on_survived: Callable[[float | None], None],
     ) -> None:
         self._host, self._recorder = context.host, context.recorder
         self._observers, self._surveys, self._retest_s = observers, surveys, retest_s
         self.profile = self._findings = self._logged = self._last_found = unmeasured(NOT_TESTED)
-        self.changed: Signal[NatProfile] = Signal()
+        self._netcheck = netcheck
+        netcheck.take_profile(observers.family, self.profile)
         self._wakeup = Wakeup(context.host.clock)
         self._budget = TokenBucket(1 / TEST_SPACING_S, TEST_BURST)
         self._testing = trio.Lock()
@@ -55,8 +61,19 @@ class Tracker:
             partial(observers.new_client, trace=None),
             self._testing,
             measures=measures_lifetime,
+            on_survived=on_survived,
+            on_end=self._on_lifetime,
         )
-        self.lifetime.ended.connect(self._on_lifetime)
+
+    def follow(self, before: FamilyReport, after: FamilyReport) -> None:
+        """Measures again what the observations no longer agree with."""
+        if after.lost_bindings > before.lost_bindings and self.lifetime.doubt():
+            self.lifetime.follow(self._findings)
+            self._publish(self._findings)
+        if after.moves > before.moves:
+            self.retest(Doubt.ADDRESS.value)
+        elif after.doubt and after.doubt is not before.doubt:
+            self.retest(after.doubt.value)
 
     def retest(self, reason: str) -> None:
         self._tried_with.clear()
@@ -85,7 +102,7 @@ class Tracker:
 
     async def run(self) -> None:
         if self.profile.udp is None and not await self._observers.dedicated():
-            self.profile = self._findings = unmeasured(NO_HELP)
+            self._publish(unmeasured(NO_HELP))
             await self._wakeup.wait(JOIN_GRACE_S)
         while True:
             while not self._budget.take(self._host.clock.now()):
@@ -176,7 +193,7 @@ class Tracker:
         self._findings = findings
         if (profile := self.lifetime.added_to(findings)) != self.profile:
             self.profile = profile
-            self.changed.emit(profile)
+            self._netcheck.take_profile(self._observers.family, profile)
 
     def _log(self, findings: NatProfile, reason: str, evidence: SurveyEvidence) -> None:
         self._logged = findings

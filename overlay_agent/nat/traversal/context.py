@@ -1,6 +1,6 @@
 """A node as an end of a punch: its sessions carry the probes and the signalling, and supernodes vouch."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 import trio
@@ -13,7 +13,6 @@ from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.paths import Paths
 from overlay_agent.link.peer import Carrier, Path, Peer
 from overlay_agent.link.sockets import Sockets
-from overlay_agent.nat.overlay_view import OverlayView
 from overlay_agent.nat.traversal.budget import SetbackError, SocketPool
 from overlay_agent.nat.traversal.end import PunchEnd
 from overlay_agent.nat.traversal.own_advertisement import OwnAdvertisement
@@ -28,6 +27,9 @@ _GRACE = Deadline(3.0, 3)
 # Under the shortest bindings seen, which last 10 s.
 REFRESH_S = 8.0
 _WITNESS = Deadline(5.0, 5)
+
+# Asks where supernodes other than the peer itself see it.
+SeenAt = Callable[[Peer], Awaitable[tuple[Address, ...]]]
 
 
 class SpareSockets(SocketPool):
@@ -74,7 +76,7 @@ def signalling_finding(error: OverlayError) -> Finding:
 class PunchContext:
     host: Host
     link: LinkLayer
-    view: OverlayView
+    seen_at: SeenAt
     spare: SpareSockets
     own: OwnAdvertisement
     mapping_lock: trio.Lock
@@ -136,7 +138,7 @@ class _RelayedPeer:
             return
         try:
             with trio.fail_after(self.round_trip.allow(_WITNESS)):
-                self.pair.seen_at(tuple(each.ip for each in await self.node.view.seen_at(self.pair.peer)))
+                self.pair.seen_at(tuple(each.ip for each in await self.node.seen_at(self.pair.peer)))
         except (OverlayError, trio.TooSlowError):
             raise SetbackError(Finding.NO_SIGNAL) from None
 

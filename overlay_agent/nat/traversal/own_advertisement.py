@@ -1,34 +1,24 @@
 """What a node knows of its own place, and tells a peer."""
 
-from collections.abc import Callable
-
 from attrs import evolve
 
 from overlay_agent.link.layer import LinkLayer
-from overlay_agent.nat.overlay_view import OverlayView
 from overlay_agent.nat.traversal.advertisement import nat_from
 from overlay_agent.nat.traversal.budget import SetbackError
 from overlay_agent.nat.traversal.end import Reflector
 from overlay_agent.nat.traversal.settings import TraversalSettings
+from overlay_agent.netcheck.service import NetCheck
 from peers.scope import is_private, scope_of
 from peers.wire.traversal import Nat, NatAdvertisement
 from planner.address import Address, Family
-from planner.profile import NatProfile
 from planner.traversal.plan import Finding
 
 
 class OwnAdvertisement:
-    def __init__(
-        self,
-        settings: TraversalSettings,
-        link: LinkLayer,
-        view: OverlayView,
-        profile: Callable[[Family], NatProfile],
-    ) -> None:
+    def __init__(self, settings: TraversalSettings, link: LinkLayer, netcheck: NetCheck) -> None:
         self._settings = settings
         self._link = link
-        self._view = view
-        self._profile = profile
+        self._netcheck = netcheck
         self._unanswered = 0
         self.priming_ttl = settings.priming_ttl
 
@@ -49,42 +39,31 @@ class OwnAdvertisement:
         )
 
     def advertised(self, family: Family) -> list[Address]:
-        return [address for address in self._view.advertised() if address.family is family]
+        return [address for address in self._netcheck.own_record().udp if address.family is family]
 
     def local(self, family: Family) -> list[Address]:
         return [address for address in self._link.sockets.local_addresses() if address.family is family]
 
     def presumed(self, family: Family) -> Address | None:
-        """Nobody outside sees a node on its hub's LAN. It probably has the hub's address and its own port."""
-        mapped = self._view.mapped(family) or self._profile(family).mapped
-        if family is not Family.IPV4 or (mapped and not is_private(mapped.ip)) or self.advertised(family):
-            return None
-        for peer in self._link.peers:
-            path = peer.path if peer.record.supernode and peer.on_udp else None
-            if path and is_private((path.observed or path.remote).ip):
-                for address in peer.record.udp:
-                    if address.family is family and not is_private(address.ip):
-                        return Address(address.ip, self._link.sockets.main[family].local.port)
-        return None
+        return self._netcheck.report[family].presumed
 
     def _nat(self, family: Family) -> Nat:
-        if presumed := self.presumed(family):
-            return Nat(family=family, udp=True, mapped=(presumed,))
-        profile = self._profile(family)
-        advertised = self.advertised(family)
-        mapped = self._view.mapped(family) or profile.mapped
+        known = self._netcheck.report[family]
+        if known.presumed:
+            return Nat(family=family, udp=True, mapped=(known.presumed,))
+        advertised, mapped = self.advertised(family), known.address
         # No supernode may have this family. A public address of our own then needs no one to see it.
         untested = mapped is None
         if untested:
             mapped = next((each for each in advertised + self.local(family) if not is_private(each.ip)), None)
-        nat = nat_from(family, profile, mapped)
+        nat = nat_from(family, known.nat, mapped)
         return evolve(
             nat, nat=False if untested and mapped and not advertised else nat.nat, advertised=bool(advertised)
         )
 
     def reflector(self, family: Family) -> Reflector:
         """A member to ask for a mapped address: one far out, so that it sees the outermost NAT."""
-        helpers = self._view.helpers()
+        helpers = self._netcheck.helpers()
         # Only a member that advertises its address can be reached from a new socket.
         reachable = [peer for peer in helpers if peer.record.udp] or helpers
         paths = [peer.path for peer in reachable if peer.linked and peer.on_udp]

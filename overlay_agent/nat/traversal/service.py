@@ -19,23 +19,22 @@ from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import TALK_MEMORY_S, Carrier, Path, Peer
 from overlay_agent.link.requests import Respond
 from overlay_agent.link.table import MAX_PEERS
-from overlay_agent.nat.overlay_view import OverlayView
 from overlay_agent.nat.traversal.advertisement import essence, shared_families
 from overlay_agent.nat.traversal.attempts import Attempts
 from overlay_agent.nat.traversal.budget import PunchBudget
-from overlay_agent.nat.traversal.context import PunchContext, SpareSockets
+from overlay_agent.nat.traversal.context import PunchContext, SeenAt, SpareSockets
 from overlay_agent.nat.traversal.journal import PunchJournal
 from overlay_agent.nat.traversal.own_advertisement import OwnAdvertisement
 from overlay_agent.nat.traversal.pair import FOLLOWING, PathReport, PeerPair, PunchState
 from overlay_agent.nat.traversal.planning import changes_the_plan, plan_round
 from overlay_agent.nat.traversal.settings import TraversalSettings
+from overlay_agent.netcheck.service import NetCheck
 from peers.bounded import TokenBucket, put_newest
 from peers.refusal import RefusalCode
 from peers.wire.codec import NodeId
 from peers.wire.general import Refused
 from peers.wire.traversal import GaveUp, NatAdvertisement, RoundFailed, Turn
 from planner.address import Address, Family
-from planner.profile import NatProfile
 from planner.traversal.attempts import keeps_lead, retry_delay
 from planner.traversal.plan import Method, Side
 
@@ -57,23 +56,23 @@ class Traversal:
         node: NodeContext,
         settings: TraversalSettings,
         link: LinkLayer,
-        view: OverlayView,
+        netcheck: NetCheck,
         *,
+        seen_at: SeenAt,
         mapping_lock: trio.Lock,
-        profile: Callable[[Family], NatProfile],
         retest: Callable[[str], object],
     ) -> None:
         host, requests = node.host, link.requests
         self._settings = settings
         self._clock = host.clock
-        self._own_id = view.own_id
+        self._own_id = netcheck.own_record().id
         self._paths = link.paths
         self._requests = requests
         self._start_soon = node.tasks.start_soon
         self._test_nat = retest
         self._retests = TokenBucket(rate=1 / _RETEST_S, burst=1)
         self._budget = PunchBudget(host.clock, settings.packets_per_second, settings.mappings_per_minute)
-        self._own = OwnAdvertisement(settings, link, view, profile)
+        self._own = OwnAdvertisement(settings, link, netcheck)
         self._essence: list[object] = []
         self._with: dict[NodeId, Attempts] = {}
         self._leading = self._following = 0
@@ -81,7 +80,7 @@ class Traversal:
 
         self.spare = SpareSockets(host, link.sockets, link.paths, settings.sockets)
         self._context = PunchContext(
-            host=host, link=link, view=view, spare=self.spare, own=self._own, mapping_lock=mapping_lock
+            host=host, link=link, seen_at=seen_at, spare=self.spare, own=self._own, mapping_lock=mapping_lock
         )
         self._journal = PunchJournal(node.recorder)
         # To be called when the NAT profile, the mapped address or the advertised addresses may have changed.

@@ -11,9 +11,9 @@ from planner.profile import Dependence, NatType
 def test_a_trial_ends_with_the_finding_on_the_filter_though_the_type_stays_unknown():
     unknown = unmeasured("one hub is too few")
     profiles = [narrow_filtering(unknown, [Dependence.INDEPENDENT])]
-    link = SimpleNamespace(sockets=SimpleNamespace(main={Family.IPV4: None}))
-    reflexive = SimpleNamespace(mapped=lambda family: Address("198.18.0.1", 4000))
-    reach = Reach(None, link, reflexive, (), lambda family: profiles[-1])
+    sockets = SimpleNamespace(main={Family.IPV4: None})
+    netcheck = SimpleNamespace(address=lambda _: Address("198.18.0.1", 4000), profile=lambda _: profiles[-1])
+    reach = Reach(None, sockets, netcheck, ())
     reach.note_trial(reach.conditions, opened=True)
     assert (reach.nat, reach.opened) == (NatType.UNKNOWN, True)
     profiles.append(narrow_filtering(unknown, [Dependence.INDEPENDENT, Dependence.ADDRESS]))
