@@ -2,24 +2,26 @@
 
 from functools import partial
 
-from overlay_agent.base.host import Clock, Timer
+from overlay_agent.base.host import Host, Timer
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import NEVER, Path, Peer
 from overlay_agent.overlay.dialer import Dialer
+from peers.bounded import Backoff
 from peers.scope import is_private
 from planner.address import Address
 from planner.net_report import sees_private
 
-FIRST_PAUSE_S = 0.5
+# By then the handshakes that raced for this link have ended, and need no probe.
+FIRST_PAUSE_S = 0.3
 # Shorter than most bindings, since the probes also keep the one that shows our public address.
 MAX_PAUSE_S = 20.0
-# An address that has not answered by then is given up, until something changes.
-GIVE_UP_PAUSE_S = 1.0
+# An address that has not answered this many probes is given up, until something changes.
+PROBES = 2
 
 
 class Alternatives:
-    def __init__(self, clock: Clock, link: LinkLayer, dialer: Dialer) -> None:
-        self._clock = clock
+    def __init__(self, host: Host, link: LinkLayer, dialer: Dialer) -> None:
+        self._clock, self._rng = host.clock, host.rng
         self._sockets = link.sockets
         self._peers = link.peers
         self._paths = link.paths
@@ -44,12 +46,11 @@ class Alternatives:
         if peer.path and (peer.record.udp or peer.talked_at != NEVER):
             if timer := self._timers.pop(peer, None):
                 timer.cancel()
-            # By then the handshakes that raced for this link have ended, and need no probe.
-            self._probe_in(FIRST_PAUSE_S / 2, peer)
+            self._probe_later(peer, Backoff(FIRST_PAUSE_S, MAX_PAUSE_S, rng=self._rng), 0)
 
-    def _probe_in(self, pause: float, peer: Peer) -> None:
+    def _probe_later(self, peer: Peer, pauses: Backoff, sent: int) -> None:
         addresses = self._outside_addresses(peer)
-        if pause < GIVE_UP_PAUSE_S:
+        if sent < PROBES:
             proven = [path.remote for path in peer.paths.values() if not path.tcp]
             # Homes number their machines alike, so an address of our own is hardly ever the peer's too.
             own = [each.ip for each in self._sockets.local_addresses()]
@@ -59,14 +60,15 @@ class Alternatives:
                 if each not in proven and each.ip not in own
             ]
         if addresses and peer.path:
-            self._timers[peer] = self._clock.call_later(pause, partial(self._probe, peer, addresses, pause))
+            probe = partial(self._probe, peer, addresses, pauses, sent)
+            self._timers[peer] = self._clock.call_later(pauses.next_pause(), probe)
 
-    def _probe(self, peer: Peer, addresses: list[Address], pause: float) -> None:
+    def _probe(self, peer: Peer, addresses: list[Address], pauses: Backoff, sent: int) -> None:
         del self._timers[peer]
         if not peer.closed:
             for address in dict.fromkeys(addresses):
                 self._paths.probe(peer, self._sockets.main[address.family], address)
-            self._probe_in(min(2 * pause, MAX_PAUSE_S), peer)
+            self._probe_later(peer, pauses, sent + 1)
 
     def _outside_addresses(self, peer: Peer) -> list[Address]:
         """Worth trying for as long as a supernode is reached by TCP, or sees this node only from inside."""

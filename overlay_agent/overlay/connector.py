@@ -1,16 +1,21 @@
-"""Getting a session with any member, and getting it back when the member falls silent."""
+"""Getting a session with any member, and getting it back when the member falls silent.
 
-from collections.abc import Callable
+One try, `_try`, looks the member's record up, and sends a handshake to the addresses that it advertises. If
+there are none, or they do not answer in time, the handshake goes through the member's homes. Callers who
+want the same member share a try, and `connect` repeats tries until its time is up.
+
+A session needs no direct path. Opening one to a member behind a NAT is the job of traversal.
+"""
+
 from functools import partial
 from itertools import cycle
 
 import trio
 from attrs import frozen
 
-from overlay_agent.base.decisions import Recorder
+from overlay_agent.base.context import NodeContext
 from overlay_agent.base.decisions.route import Fallback
 from overlay_agent.base.errors import InputError, PeerUnreachableError, RefusedError
-from overlay_agent.base.host import Host
 from overlay_agent.base.signals import every
 from overlay_agent.link.handshakes import Arrival, first_success
 from overlay_agent.link.layer import LinkLayer
@@ -23,8 +28,8 @@ from overlay_agent.overlay.inquiries import Inquiries, Inquiry
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.local_node import LocalNode
 from overlay_agent.overlay.settings import OverlaySettings
-from overlay_agent.overlay.shared_tries import Done, SharedTries, SharedTry
 from overlay_agent.overlay.successors import Successors
+from overlay_agent.overlay.tries import Done, SharedTries, Try, race
 from peers.bounded import Backoff, Recent
 from peers.packets import Frame
 from peers.record import Record
@@ -57,16 +62,16 @@ class _Sought:
 class Connector:
     def __init__(
         self,
-        host: Host,
+        context: NodeContext,
         local: LocalNode,
         link: LinkLayer,
         router: KeyRouter,
         dialer: Dialer,
         directory: Directory,
         netcheck: NetCheck,
-        recorder: Recorder,
         settings: OverlaySettings,
     ) -> None:
+        host, recorder = context.host, context.recorder
         self._clock = clock = host.clock
         self._rng = host.rng
         self._own = local.own
@@ -86,7 +91,7 @@ class Connector:
         self._recorder = recorder
         self._direct_timeout_s = settings.direct_timeout_s
         self._both_ways = settings.send_both_ways
-        self._tries = SharedTries()
+        self._tries = SharedTries(context.tasks.start_soon)
         # How much had been relayed to each peer when a shortcut was last considered.
         self._considered_at: dict[Peer, int] = {}
         self._tried_at: Recent[NodeId, float] = Recent(MAX_REMEMBERED)
@@ -165,67 +170,53 @@ class Connector:
             self._reach(peer_id, None, lambda peer: None)
 
     def _reach(self, peer_id: NodeId, record: Record | None, done: Done) -> None:
-        def start(shared: SharedTry) -> None:
-            if record:
-                self._on_record(peer_id, shared, record)
-            else:
-                self._directory.find(peer_id, shared.step(partial(self._on_record, peer_id, shared)))
+        self._tries.join(peer_id, partial(self._try, peer_id, record), done)
 
-        self._tries.join(peer_id, done, start)
-
-    def _on_record(self, peer_id: NodeId, shared: SharedTry, found: Record | None) -> None:
-        def finish(peer: Peer | None) -> None:
-            shared.finish(peer)
-            if peer is None:
-                self._successors.look_for(peer_id)
-            # The overlay may know a neighbour on our LAN, and yet have no way to it.
-            if peer is None and found and partner and any(is_private(each.ip) for each in partner.udp):
-                self._dialer.link(partner)
-
-        partner, record = self._peer_cache.partner(peer_id), found
+    async def _try(self, peer_id: NodeId, record: Record | None) -> Peer | None:
+        record = found = record or await awaited(partial(self._directory.find, peer_id))
+        partner = self._peer_cache.partner(peer_id)
         if partner and not found:
             self._dialer.link(partner)
         if known := self._peers.get(peer_id):
             if found:
                 self._peers.update_record(known, found)
             record = known.record
-        if record:
-            self._try_direct_first(record, shared, finish)
-        else:
-            finish(None)
+        if record and (peer := await self._open_session(record)):
+            return peer
+        self._successors.look_for(peer_id)
+        # The overlay may know a neighbour on our LAN, and yet have no way to it.
+        if found and partner and any(is_private(each.ip) for each in partner.udp):
+            self._dialer.link(partner)
+        return None
 
     def _remember(self, peer: Peer) -> None:
         if peer.talked_at != NEVER and peer.path and not peer.path.tcp:
             self._peer_cache.remember_partner(peer.record, peer.path.remote)
 
-    def _try_direct_first(self, record: Record, shared: SharedTry, done: Done) -> None:
+    async def _open_session(self, record: Record) -> Peer | None:
+        relayed: Try = partial(awaited, partial(self._across, record))
+        usable = tuple(
+            at for at in record.udp if self._sockets.towards(at) and self._netcheck.address(at.family)
+        )
+        if not usable or not self._netcheck.udp_works:
+            return await relayed()
+        direct_first = partial(self._direct_first, record, usable)
+        return await race([direct_first, relayed] if self._both_ways else [direct_first])
+
+    async def _direct_first(self, record: Record, addresses: tuple[Address, ...]) -> Peer | None:
         """RFC 5780 §2.2: the advertised address under a timer, then the overlay, saying that it failed."""
-        ways = [
-            (socket, address, mapped)
-            for address in record.udp
-            if (socket := self._sockets.towards(address))
-            and (mapped := self._netcheck.address(address.family))
-        ]
-        if not ways or not self._netcheck.udp_works:
-            self._across(record, done)
-            return
-        report = first_success(1 + self._both_ways, done)
-        if self._both_ways:
-            self._across(record, report)
+        if peer := await race([partial(awaited, partial(self._directly, record, at)) for at in addresses]):
+            return peer
+        self._log_fallback(record, addresses)
+        own = self._netcheck.address(addresses[0].family)
+        return await awaited(partial(self._across, record, attempt_from=own, direct_failed=True))
 
-        def after_direct(peer: Peer | None) -> None:
-            if peer:
-                report(peer)
-                return
-            self._log_fallback(record, tuple(address for _, address, _ in ways))
-            self._across(record, report, attempt_from=ways[0][2], direct_failed=True)
-
-        each_way = first_success(len(ways), shared.step(after_direct))
-        for socket, address, mapped in ways:
-            send: Callable[[bytes], object] = partial(socket.send, to=address)
-            self._handshakes.begin(
-                record, (socket, address), send, self._direct_timeout_s, each_way, attempt_from=mapped
-            )
+    def _directly(self, record: Record, address: Address, done: Done) -> None:
+        socket, own = self._sockets.main[address.family], self._netcheck.address(address.family)
+        send = partial(socket.send, to=address)
+        self._handshakes.begin(
+            record, (socket, address), send, self._direct_timeout_s, done, attempt_from=own
+        )
 
     def _log_fallback(self, record: Record, addresses: tuple[Address, ...]) -> None:
         now = self._clock.now()

@@ -1,16 +1,25 @@
-"""Opening a direct link to a known address: over UDP, or over TCP where UDP gets nowhere."""
+"""Opening a direct link to a known address: over UDP, or over TCP where UDP gets nowhere.
+
+A contact's addresses become one ranked list, and the list is raced. The widest UDP address of each family
+starts at once, the other UDP addresses a moment later, and TCP last, and only while UDP does not seem to work.
+The first handshake that is answered wins. One that is answered later still proves its path, and the link layer
+then chooses among the paths by measuring them.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from overlay_agent.base.host import Clock
-from overlay_agent.link.handshakes import first_success
+import trio
+from attrs import frozen
+
+from overlay_agent.base.context import NodeContext
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import Carrier, Peer
+from overlay_agent.link.requests import awaited
 from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.overlay.own_record import OwnRecord
 from overlay_agent.overlay.peer_cache import PeerCache
-from overlay_agent.overlay.shared_tries import Done, SharedTries, SharedTry
+from overlay_agent.overlay.tries import Done, SharedTries, race
 from peers.candidates import dialling_order
 from peers.record import Contact
 from peers.round_trip import Deadline
@@ -29,10 +38,18 @@ TCP_HEAD_START = Deadline(1.2, 1)
 FAILURES_FOR_TCP = range(2, 6)
 
 
+@frozen
+class _Candidate:
+    address: Address
+    tcp: bool = False
+    # How long those ranked before it get to answer alone.
+    wait_s: float = 0.0
+
+
 class Dialer:
     def __init__(
         self,
-        clock: Clock,
+        context: NodeContext,
         link: LinkLayer,
         netcheck: NetCheck,
         peer_cache: PeerCache,
@@ -41,7 +58,7 @@ class Dialer:
     ) -> None:
         self._own = own
         self._netcheck = netcheck
-        self._clock = clock
+        self._clock = context.host.clock
         self._sockets = link.sockets
         self._peers = link.peers
         self._handshakes = link.handshakes
@@ -49,8 +66,8 @@ class Dialer:
         self._peer_cache = peer_cache
         self._book = peer_cache.book
         self._dial_tcp = dial_tcp
-        self._tries = SharedTries()
-        self._tcp_tries = SharedTries()
+        self._tries = SharedTries(context.tasks.start_soon)
+        self._tcp_tries = SharedTries(context.tasks.start_soon)
 
     @property
     def udp_works(self) -> bool:
@@ -86,74 +103,61 @@ class Dialer:
         if (peer := self._peers.get(contact.id)) and peer.linked:
             done(peer)
         else:
-            self._tries.join(contact.id, done, partial(self._race, contact))
+            self._tries.join(contact.id, partial(self._race, contact), done)
 
     def knock(self, peer: Peer, addresses: Sequence[Address]) -> None:
         """Dials a linked peer at other addresses, to hear whether another key has taken its place there."""
         for address in addresses:
-            if not peer.on_udp and self._sockets.may_connect(address):
-                self._over_tcp(peer.record.contact, address, lambda peer: None)
-            elif self._sockets.towards(address):
-                self._over_udp(peer.record.contact, address, lambda peer: None)
+            tcp = not peer.on_udp and self._sockets.may_connect(address)
+            if tcp or self._sockets.towards(address):
+                self._shake(peer.record.contact, _Candidate(address, tcp), lambda peer: None)
 
     def add_tcp(self, peer: Peer) -> None:
         """Opens a connection beside a UDP path that loses data, so that the two can be compared."""
         contact = peer.record.contact
-
-        def start(shared: SharedTry) -> None:
-            report = first_success(len(addresses), shared.finish)
-            for address in addresses:
-                self._over_tcp(contact, address, report)
-
-        addresses = self._tcp_candidates(contact)
         if not any(path.tcp for path in peer.paths.values()):
-            self._tcp_tries.join(peer.id, lambda peer: None, start)
+            doors = [_Candidate(address, tcp=True) for address in self._tcp_candidates(contact)]
+            tries = [partial(awaited, partial(self._shake, contact, each)) for each in doors]
+            self._tcp_tries.join(peer.id, partial(race, tries))
 
-    def _race(self, contact: Contact, shared: SharedTry) -> None:
-        def finish(peer: Peer | None) -> None:
-            if peer is None:
-                self._book.failed(contact.id, self._clock.now())
-            shared.finish(peer)
-
-        def later_udp(address: Address) -> None:
-            if not shared.over:
-                self._over_udp(contact, address, report)
-
-        def later_tcp(address: Address) -> None:
-            if shared.over or not self._needs_tcp(contact):
-                report(None)
-            else:
-                self._over_tcp(contact, address, report)
-
+    def _ranked(self, contact: Contact) -> list[_Candidate]:
         first, rest = dialling_order(self.udp_candidates(contact))
-        tcp = self._tcp_candidates(contact) if self._needs_tcp(contact) else []
-        report = first_success(len(first) + len(rest) + len(tcp), finish)
-        for address in first:
-            self._over_udp(contact, address, report)
-        for addresses, start, head_start in (
-            (rest, later_udp, UDP_HEAD_START),
-            (tcp, later_tcp, TCP_HEAD_START),
-        ):
-            wait = self._round_trip.allow(head_start) if first else 0
-            for address in addresses:
-                self._clock.call_later(wait, partial(shared.step(start), address))
+        doors = self._tcp_candidates(contact) if self._needs_tcp(contact) else []
+        udp_wait_s = self._round_trip.allow(UDP_HEAD_START)
+        tcp_wait_s = self._round_trip.allow(TCP_HEAD_START) if first else 0
+        return [
+            *(_Candidate(address) for address in first),
+            *(_Candidate(address, wait_s=udp_wait_s) for address in rest),
+            *(_Candidate(address, tcp=True, wait_s=tcp_wait_s) for address in doors),
+        ]
 
-    def _over_udp(self, contact: Contact, address: Address, done: Done) -> None:
-        self._shake(contact, self._sockets.main[address.family], address, UDP_TIMEOUT_S, done)
+    async def _race(self, contact: Contact) -> Peer | None:
+        peer = await race([partial(self._try, contact, each) for each in self._ranked(contact)])
+        if peer is None:
+            self._book.failed(contact.id, self._clock.now())
+        return peer
 
-    def _over_tcp(self, contact: Contact, address: Address, done: Done) -> None:
+    async def _try(self, contact: Contact, candidate: _Candidate) -> Peer | None:
+        if candidate.wait_s:
+            await trio.sleep(candidate.wait_s)
+            if candidate.tcp and not self._needs_tcp(contact):
+                return None
+        return await awaited(partial(self._shake, contact, candidate))
+
+    def _shake(self, contact: Contact, candidate: _Candidate, done: Done) -> None:
         """A connection that fails is left to the transport's own limits: a late answer still counts."""
+        address = candidate.address
+        carrier = self._connect(contact, address) if candidate.tcp else self._sockets.main[address.family]
+        timeout = TCP_TIMEOUT_S if candidate.tcp else UDP_TIMEOUT_S
+        self._handshakes.begin(
+            contact, (carrier, address), lambda data: carrier.send(data, address), timeout, done
+        )
+
+    def _connect(self, contact: Contact, address: Address) -> Carrier:
         # A name's port stands for the main one. The others are the same under any name.
         is_main = address.port in (each.port for each in contact.udp)
         names = [
             name if is_main else HostName(name.host, address.port)
             for name in self._peer_cache.names_of(contact.id)
         ]
-        self._shake(contact, self._dial_tcp(address, names), address, TCP_TIMEOUT_S, done)
-
-    def _shake(
-        self, contact: Contact, carrier: Carrier, address: Address, timeout: float, done: Done
-    ) -> None:
-        self._handshakes.begin(
-            contact, (carrier, address), lambda data: carrier.send(data, address), timeout, done
-        )
+        return self._dial_tcp(address, names)

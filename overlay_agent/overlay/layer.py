@@ -80,7 +80,7 @@ class OverlayLayer:
         self.directory = Directory(own, peers, supernodes, router, peer_cache, admits, link.sockets.may_aim)
         self.clients = Clients(host, own, peers, supernodes, requests, router, settings.max_clients)
         self.publisher = Publisher(host, own, peers, requests, router, self.clients.present)
-        self.dialer = dialer = Dialer(clock, link, netcheck, peer_cache, self.tcp.dial, own)
+        self.dialer = dialer = Dialer(context, link, netcheck, peer_cache, self.tcp.dial, own)
         self.homes = Homes(host, own, peers, paths, supernodes, book, dialer, requests, router, recorder)
         self.neighbours = Neighbours(
             host,
@@ -95,9 +95,7 @@ class OverlayLayer:
             self.clients.note_load,
             self.publisher.restore,
         )
-        self.connector = Connector(
-            host, local, link, router, dialer, self.directory, netcheck, recorder, settings
-        )
+        self.connector = Connector(context, local, link, router, dialer, self.directory, netcheck, settings)
         self.bootstrap = Bootstrap(context, local, supernodes)
         self.homes.stranded.connect(self.bootstrap.wakeup.set)
         self.bootstrap.learned.connect(self.homes.wakeup.set)
@@ -126,7 +124,7 @@ class OverlayLayer:
 
         link.sockets.added.connect(link.links.adopt)
         link.sockets.changed.connect(on_addresses)
-        Alternatives(context.host.clock, link, self.dialer)
+        Alternatives(context.host, link, self.dialer)
         Renumbering(context, local, self.supernodes, self.router)
         self._remembered_port = RememberedPort(context, link, local.peer_cache)
         self.homes.stranded.connect(DeadPort(context, local, link, netcheck, self.supernodes).suspect)

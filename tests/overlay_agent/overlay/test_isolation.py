@@ -1,10 +1,13 @@
 """A node that is cut off says so, and one that is not says nothing."""
 
+from types import SimpleNamespace
+
 import pytest
 import trio
 
+from overlay_agent.base.bugs import bug_handler
 from overlay_agent.base.decisions import Kind
-from overlay_agent.overlay.shared_tries import SharedTries
+from overlay_agent.overlay.tries import SharedTries
 from planner.role import RoleSetting
 from sims.hubs import HUB_PORT, HubPlace, add_hub
 from sims.overlay import open_overlay
@@ -72,14 +75,24 @@ async def test_a_failure_to_join_is_a_problem_and_a_row_with_the_reason_for_tcp(
         await overlay.until(lambda: member.joined and not problems(member))
 
 
-def test_a_bug_in_one_try_does_not_block_the_next():
-    tries, results, later = SharedTries(), [], []
-    tries.join(b"peer", results.append, lambda shared: later.append(shared.step(lambda: 1 / 0)))
-    tries.join(b"peer", results.append, pytest.fail)
-    with pytest.raises(ZeroDivisionError):
-        later[0]()
-    tries.join(b"peer", results.append, lambda shared: shared.finish("met"))
-    assert results == [None, None, "met"]
+async def test_a_bug_in_one_try_does_not_block_the_next():
+    jobs, results, bugs, met = [], [], [], SimpleNamespace(closed=False)
+    bug_handler.set(bugs.append)
+
+    async def buggy():
+        return 1 / 0
+
+    async def sound():
+        return met
+
+    tries = SharedTries(jobs.append)
+    tries.join(b"peer", buggy, results.append)
+    tries.join(b"peer", sound, results.append)
+    await jobs.pop()()
+    tries.join(b"peer", sound, results.append)
+    await jobs.pop()()
+    assert results == [None, None, met] and not jobs
+    assert [type(each) for each in bugs] == [ZeroDivisionError]
 
 
 @pytest.mark.parametrize("role", [RoleSetting.AUTO, RoleSetting.SUPERNODE])
