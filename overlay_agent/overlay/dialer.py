@@ -1,9 +1,9 @@
 """Opening a direct link to a known address: over UDP, or over TCP where UDP gets nowhere.
 
 A contact's addresses become one ranked list, and the list is raced. The widest UDP address of each family
-starts at once, the other UDP addresses a moment later, and TCP last, and only while UDP does not seem to work.
-The first handshake that is answered wins. One that is answered later still proves its path, and the link layer
-then chooses among the paths by measuring them.
+starts at once, the other UDP addresses a moment later, and TCP last, and only while UDP does not seem to
+work. The first handshake that is answered wins. One that is answered later still proves its path, and the
+link layer then chooses among the paths by measuring them.
 """
 
 from collections.abc import Callable, Sequence

@@ -111,7 +111,13 @@ class Observers:
     async def find(self) -> Address | None:
         """The first address that a test would send to."""
         for _ in range(PROBE_TRIES):
-            if self.helpers() or not (ways := self._ways()):
+            helpers = self.helpers()
+            if helpers and helpers[0][1].observed is None:
+                # A test that began before the helper's first view could not tell that there is no NAT.
+                self._paths.check(*helpers[0])
+                await trio.sleep(helpers[0][1].rtt)
+                continue
+            if helpers or not (ways := self._ways()):
                 break
             for way in ways:
                 self._paths.probe(*way)

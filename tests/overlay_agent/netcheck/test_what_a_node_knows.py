@@ -7,7 +7,7 @@ from overlay_agent.base.decisions import Kind
 from planner.address import Address, Family
 from planner.profile import Dependence, NatType
 from planner.role import RoleSetting
-from sims.network import Packet, nat_model
+from sims.network import Link, Packet, nat_model
 from sims.overlay import open_overlay
 from tests.inside import inside
 from tests.overlay_agent.overlay.losses import drop
@@ -90,6 +90,14 @@ async def test_a_supernode_whose_links_use_ipv6_notices_a_change_in_ipv4(autojum
         else:
             machine.router.change("ps-random")
             await overlay.until(lambda: cone.state.profile.type is NatType.SYMMETRIC_F, 70)
+
+
+@pytest.mark.parametrize("latency_s", [0.01, 0.04, 0.075, 0.12, 0.2, 0.4])
+async def test_the_first_test_waits_for_its_helpers_view(autojump_clock, latency_s):
+    async with open_overlay() as overlay:
+        await overlay.add("hub")
+        far = await overlay.add("far", overlay.internet.machine(link=Link(latency_s=latency_s)))
+        await overlay.until(lambda: far.state.profile.type is NatType.OPEN, 10)
 
 
 def all_on_ipv6(member, others):
