@@ -79,7 +79,10 @@ async def test_a_detour_ends_when_the_relay_dies(autojump_clock, followed):
         alice, bob = await pair(overlay, direct=True)
         overlay.internet.impair(alice.machine, bob.machine, **THROTTLED)
         pour = Pour(alice, bob, 100_000)
-        await overlay.until(lambda: is_relayed(alice, bob), 10)
+        # Bob follows within one poll of `until`.
+        with trio.fail_after(10):
+            while not is_relayed(alice, bob):
+                await trio.sleep(0.005)
         if followed:
             await overlay.until(lambda: is_relayed(bob, alice), 1)
         assert is_relayed(bob, alice) == followed
