@@ -92,6 +92,10 @@ class Session:
             self._advance(-age, 1)
         return frame
 
+    def was_overtaken(self, packet: bytes) -> bool:
+        """Whether a packet that was sealed after this one has been opened already."""
+        return counter_of(packet) < self._highest
+
     def open_run(self, packets: list[bytes], start: int) -> list[bytes]:
         """The frames of `packets[start:]`, for as long as each is authentic, new and the next in number."""
         first = counter_of(packets[start])

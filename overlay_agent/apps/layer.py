@@ -51,15 +51,18 @@ class AppLayer:
         self.lists = lists = AllowLists(
             overlay.directory, trust.credentials, host.clock, recorder, tasks.start_soon
         )
-        context.problems.watch(lists.problem)
+        for problem in lists.problem, self.streams.problem, self.carried.problem:
+            context.problems.watch(problem)
         trust.credentials.changed.connect(lambda change, source: lists.end_disallowed())
         trust.terms_checked.connect(lists.end_disallowed)
         trust.credentials.closed.connect(lists.review)
-        self.exposer = Exposer(self.streams, self.carried, lists, host, recorder, tasks.start_soon)
+        self.exposer = Exposer(
+            self.streams, self.carried, lists, host, recorder, tasks.start_soon, context.counts
+        )
         self.exposer.check(expose)
         self.exposer.expose(expose)
         self.forwards = Forwards(
-            self.streams, self.carried, connector.connect, host, recorder, tasks.start_soon
+            self.streams, self.carried, connector.connect, host, recorder, tasks.start_soon, context.counts
         )
         link.requests.serve_async(ListServices, self._list_services)
 

@@ -52,6 +52,9 @@ class Network(Protocol):
     def watch(self, changed: Callable[[], object]) -> None:
         """From now on calls `changed` whenever an address or a route may have changed."""
 
+    def overflowed(self) -> int:
+        """How many datagrams the machine has dropped because the process did not read them in time."""
+
     def max_sockets(self) -> int:
         """How many files and sockets the process may have open."""
 

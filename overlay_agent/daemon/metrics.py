@@ -38,6 +38,7 @@ _DROPS = (
     "datagrams_too_large",
     "datagrams_over_rate",
     "datagrams_unread",
+    "datagrams_undelivered",
 )
 
 
@@ -79,9 +80,8 @@ class NodeMetrics(Collector):
         yield gauge(
             "peers", "Peers in a session.", "path", {way: paths[way] for way in ("direct", "relayed")}
         )
-        yield counter(
-            "dropped_packets", "Packets dropped.", "cause", {key: node.counts[key] for key in _DROPS}
-        )
+        drops = {key: node.counts[key] for key in _DROPS} | {"socket_full": status["dropped"]["socket_full"]}
+        yield counter("dropped_packets", "Packets dropped.", "cause", drops)
         yield counter("stun_requests", "STUN requests.", "result", attrs.asdict(node.discovery.server.counts))
         decisions = CounterMetricFamily(PREFIX + "decisions", "Decisions made.", labels=["kind", "outcome"])
         for labels, count in self._decisions.items():

@@ -50,6 +50,8 @@ def status_of(node: NodeCore, health: Health) -> NodeStatus:
             "datagrams_too_large": node.counts["datagrams_too_large"],
             "datagrams_over_rate": node.counts["datagrams_over_rate"],
             "datagrams_unread": node.counts["datagrams_unread"],
+            "datagrams_undelivered": node.counts["datagrams_undelivered"],
+            "socket_full": node.host.network.overflowed(),
         },
         "metrics": str(health.metrics) if health.metrics else None,
         "uptime_s": round(health.uptime_s),

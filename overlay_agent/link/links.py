@@ -11,6 +11,7 @@ from overlay_agent.base.host import Clock
 from overlay_agent.base.signals import Signal, every
 from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.link.handshakes import Handshakes, Way
+from overlay_agent.link.loops import may_have_looped
 from overlay_agent.link.main_socket import MainSocket
 from overlay_agent.link.paths import Paths
 from overlay_agent.link.peer import Carrier, FrameHandler, Path, Peer
@@ -257,7 +258,8 @@ class Links:
         elif way and frame[0] < _FRAGMENT:
             # Most packets of a quiet node are probes, which need none of what batches do.
             known[0].heard(self._now())
-            self._on_link_frame(known[0], frame, way, home)
+            if not may_have_looped(*known, packet, way):
+                self._on_link_frame(known[0], frame, way, home)
         else:
             self._on_frames(*known, counter_of(packet), [frame], way, home)
 

@@ -148,6 +148,9 @@ class Nat64Network:
     def gateway(self) -> str | None:
         return self._native.gateway()
 
+    def overflowed(self) -> int:
+        return self._native.overflowed()
+
     def max_sockets(self) -> int:
         return self._native.max_sockets()
 

@@ -15,13 +15,14 @@ from overlay_agent.base.tasks import open_background
 from overlay_agent.system import interfaces, tcp
 from overlay_agent.system.clock import SystemClock
 from overlay_agent.system.native import NATIVE
+from overlay_agent.system.udp import SystemUdpSocket
 from planner.address import Address
 
 # The sockets use NATIVE, so it cannot be the one that chooses among them.
 if sys.platform == "linux":
     from overlay_agent.system.udp_linux import LinuxUdpSocket as NativeUdpSocket
 else:
-    from overlay_agent.system.udp import SystemUdpSocket as NativeUdpSocket
+    NativeUdpSocket = SystemUdpSocket
 
 SRV_TIMEOUT_S = 3.0  # a missing record must not hold up the fall-back to the plain name
 
@@ -54,12 +55,21 @@ class SystemNetwork:
         self._open: set[UdpSocket | TcpListener] = set()
         # Datagrams that the machine would not send, by the name of the errno.
         self.send_errors: Counter[str] = Counter()
+        self._overflowed_on_closed = 0
 
     def open_udp(self, local: Address, on_datagram: DatagramHandler) -> UdpSocket:
-        udp = NativeUdpSocket(local, on_datagram, self.send_errors, self._open.discard)
+        udp = NativeUdpSocket(local, on_datagram, self.send_errors, self._on_udp_closing)
         self._open.add(udp)
         self._nursery.start_soon(udp.receive, self._on_error, self._linger, name=f"receive on {udp.local}")
         return udp
+
+    def _on_udp_closing(self, udp: SystemUdpSocket) -> None:
+        self._overflowed_on_closed += udp.overflowed()
+        self._open.discard(udp)
+
+    def overflowed(self) -> int:
+        on_open = (each.overflowed() for each in self._open if isinstance(each, SystemUdpSocket))
+        return self._overflowed_on_closed + sum(on_open)
 
     def listen_tcp(self, local: Address, *, shared: bool = False) -> TcpListener:
         listener = tcp.SystemTcpListener(local, shared, self._open.discard)

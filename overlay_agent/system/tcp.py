@@ -8,13 +8,19 @@ import trio
 
 from overlay_agent.base.sockets import TcpConnection, TcpListener
 from overlay_agent.system.native import NATIVE
+from overlay_agent.system.operating_system import try_option
 from overlay_agent.system.udp import socket_family
 from planner.address import Address
+from planner.scope import Scope, scope_of
 
 BACKLOG = 1024
 # Out of descriptors or memory: the connection stays queued, so trying again at once would spin.
 _EXHAUSTED = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS)
 EXHAUSTED_PAUSE_S = 0.1
+# Where a line is narrower than its ends believe and ICMP is dropped, Linux repeats a full segment for ever.
+# Segments of this size fit into the 1,280 bytes that IPv6 guarantees, at the cost of 1% more headers.
+# The handshake announces the size, so it holds in both directions.
+MAX_SEGMENT_BYTES = 1220
 
 
 def _new_socket(ip: str, shared: bool) -> socket.socket:
@@ -22,6 +28,8 @@ def _new_socket(ip: str, shared: bool) -> socket.socket:
     if sock.family == socket.AF_INET6:
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
     NATIVE.prepare_tcp(sock, shared)
+    if scope_of(ip) is not Scope.LOOPBACK:
+        try_option(sock, socket.IPPROTO_TCP, socket.TCP_MAXSEG, MAX_SEGMENT_BYTES)
     return sock
 
 

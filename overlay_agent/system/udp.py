@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import trio
 
-from overlay_agent.base.sockets import BatchHandler, DatagramHandler, Sent, UdpSocket
+from overlay_agent.base.sockets import BatchHandler, DatagramHandler, Sent
 from overlay_agent.system.native import NATIVE
 from planner.address import Address
 
@@ -45,7 +45,7 @@ class SystemUdpSocket:
         local: Address,
         on_datagram: DatagramHandler,
         send_errors: Counter[str],
-        on_close: Callable[[UdpSocket], None],
+        on_close: Callable[["SystemUdpSocket"], None],
     ) -> None:
         self.on_datagram = on_datagram
         self._send_errors = send_errors
@@ -75,6 +75,10 @@ class SystemUdpSocket:
 
     def _before_binding(self, local: Address) -> None:
         """For a system that offers more."""
+
+    def overflowed(self) -> int:
+        """Datagrams that found the receive buffer full, where the system tells."""
+        return 0
 
     def forget_sources(self) -> None:
         """The routes choose each source address anyway."""
@@ -129,9 +133,9 @@ class SystemUdpSocket:
     def close(self) -> None:
         if not self._closed:
             self._closed = True
+            self._on_close(self)
             trio.lowlevel.notify_closing(self._socket)
             self._socket.close()
-            self._on_close(self)
 
     def detach(self) -> socket.socket:
         """Gives the socket away as a plain, blocking one. What has not been read stays in it."""

@@ -25,6 +25,8 @@ SOL_UDP, _UDP_SEGMENT, _UDP_GRO = 17, 103, 104
 _FROM_ICMP = (2, 3)
 _EXTENDED_ERROR = struct.Struct("=IBBBxI")  # errno, origin, type, code, info
 _IPV4_PKTINFO_BYTES = 12
+# From <asm/socket.h> and <linux/sock_diag.h>. The ninth number is that of the drops.
+_SO_MEMINFO, _MEMINFO_DROPS = 55, struct.Struct("=32xI")
 
 # The kernel's limits for one segmented send.
 MAX_SEGMENTS = 64
@@ -93,6 +95,13 @@ class LinuxUdpSocket(SystemUdpSocket):
         # Asking for one kind of ICMP error brings them all, so ask only while someone listens.
         self._watches_icmp = bool(self._on_too_big or self._on_unreachable)
         self._set_by_family(_IP_RECVERR, _IPV6_RECVERR, self._watches_icmp)
+
+    def overflowed(self) -> int:
+        try:
+            info = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO_DROPS.size)
+            return int(_MEMINFO_DROPS.unpack(info)[0])
+        except (OSError, struct.error):
+            return 0
 
     def forget_sources(self) -> None:
         self._sources = Recent(MAX_ASKERS)

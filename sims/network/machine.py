@@ -53,6 +53,7 @@ class Process:
         self.overdue: list[Callable[[], object]] | None = None
         self._held_tasks: HeldTasks | None = None
         self._stalled_until = 0.0
+        self.overflows = 0
 
     def stall(self, seconds: float) -> None:
         """Stops it as SIGSTOP does, and returns at once. Afterwards all that has waited runs late.
@@ -144,6 +145,9 @@ class Process:
     def watch(self, changed: Callable[[], object]) -> None:
         # By a timer, which a sleeping machine holds back.
         self.machine.watchers.setdefault(self, []).append(partial(self.call_later, 0, changed))
+
+    def overflowed(self) -> int:
+        return self.overflows
 
     def max_sockets(self) -> int:
         return self.machine.max_sockets

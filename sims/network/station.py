@@ -164,6 +164,7 @@ class SocketOwner(Protocol):
     rng: Random
     now: Callable[[], float]
     overdue: list[Callable[[], object]] | None
+    overflows: int
 
     @property
     def machine(self) -> Station: ...

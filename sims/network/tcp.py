@@ -14,7 +14,8 @@ from sims.network.tcp_route import TcpRoute
 from sims.network.tcp_sender import GIVE_UP_S, TcpSender
 
 WINDOW_BYTES = 256 * 1024
-BACKLOG = 128
+# What the real listeners ask for.
+BACKLOG = 1024
 RETRY_S = 1.0
 
 

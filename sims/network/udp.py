@@ -79,6 +79,8 @@ class VirtualSocket:
             if self._unread < MAX_UNREAD:
                 self._unread += 1
                 overdue.append(partial(self._read_late, data, source, to))
+            else:
+                self._process.overflows += 1
             return
         if to != self._usual_source:
             put_newest(self._sources, source, to, MAX_ASKERS)

@@ -282,6 +282,7 @@ async def test_a_stall_holds_timers_datagrams_and_tasks_and_then_all_runs_late(a
         await trio.sleep(4)
         assert ran == [("datagram", 3)] * MAX_UNREAD + [("timer", 3), ("task", 3)]
         assert process.wall() - process.now() == EPOCH
+        assert process.overflowed() == 1000 - MAX_UNREAD
 
 
 async def test_added_delays_sum_and_end_for_udp_and_tcp(autojump_clock):

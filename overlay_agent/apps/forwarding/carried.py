@@ -18,6 +18,14 @@ class Carried:
         self._passing = 0
         self._moved_at = float("-inf")
 
+    def problem(self) -> str | None:
+        if not self.slots.statistics().tasks_waiting:
+            return None
+        return (
+            "Connections are waiting, because the node carries as many as its limit on open files allows: "
+            "close some, or start it with a higher limit."
+        )
+
     @contextmanager
     def passing_on(self) -> Iterator[None]:
         """Around each wait for a reader to take bytes, or to make room for them."""

@@ -2,6 +2,7 @@
 
 import errno
 import math
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import aclosing, closing, suppress
 from functools import partial
@@ -44,6 +45,7 @@ class Exposer:
         host: Host,
         recorder: Recorder,
         start_soon: StartSoon,
+        counts: Counter[str],
     ) -> None:
         self.exposures: dict[Service, Exposure] = {}
         self._streams = streams
@@ -52,6 +54,7 @@ class Exposer:
         self._host = host
         self._recorder = recorder
         self._start_soon = start_soon
+        self._counts = counts
         self._serving = 0
         self._used_at: dict[tuple[bytes, Service], float] = {}
 
@@ -134,8 +137,9 @@ class Exposer:
         network, datagrams, peer = self._host.network, self._streams.datagrams, channel.peer
         number = self._host.rng.getrandbits(8 * FLOW_NUMBER.size)
         answer = datagrams.flow_sender(Flow(peer.id, DatagramKind.FROM_SERVICE, number))
+        addresses = await addresses_of(network, exposure.target)
         with (
-            closing(UdpProgram(network, await addresses_of(network, exposure.target), answer)) as program,
+            closing(UdpProgram(network, addresses, answer, self._counts)) as program,
             datagrams.receiving(Flow(peer.id, DatagramKind.TO_SERVICE, number), program.send),
             suppress(trio.BrokenResourceError),
         ):

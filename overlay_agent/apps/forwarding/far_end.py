@@ -53,7 +53,11 @@ class FarEnd:
         if name_key(peer.name) != name_key(self.peer) and peer.id.hex().startswith(self.peer.lower()):
             # From here on the start of an id leads to this key, whoever shares it later.
             self.peer = peer.id.hex()
-        return await self._streams.open(peer, self.service, enquiry=enquiry)
+        try:
+            return await self._streams.open(peer, self.service, enquiry=enquiry, wait=not enquiry)
+        except trio.ClosedResourceError as error:
+            # The node stopped while this connection waited for its turn.
+            raise OverlayError(str(error)) from None
 
 
 def _may_pass(error: OverlayError) -> bool:

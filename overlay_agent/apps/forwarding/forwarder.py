@@ -60,7 +60,8 @@ class TcpForwarder(Forwarder):
         super().__init__(listeners[0].local, far_end, on_error)
         self._listeners = listeners
         self._carried = carried
-        self._streams = trio.Semaphore(MAX_STREAMS_PER_CONNECTION)
+        # Those that are open, and those that wait for a stream.
+        self._connections = trio.Semaphore(MAX_STREAMS_PER_CONNECTION)
 
     def _close_port(self) -> None:
         while self._listeners:
@@ -83,7 +84,7 @@ class TcpForwarder(Forwarder):
                 async with AsyncExitStack() as held:
                     held.push_async_callback(local.aclose)
                     # Past either limit, connections wait in the listener's queue rather than fail.
-                    for limit in self._streams, self._carried.slots:
+                    for limit in self._connections, self._carried.slots:
                         await held.enter_async_context(limit)
                     connections.start_soon(contained, self._carry, local, held.pop_all())
 

@@ -1,6 +1,7 @@
 """All of a node's forwards: those that it keeps, and those that a command holds."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -42,6 +43,7 @@ class Forwards:
         host: Host,
         recorder: Recorder,
         start_soon: StartSoon,
+        counts: Counter[str],
     ) -> None:
         self._streams = streams
         self._carried = carried
@@ -49,6 +51,7 @@ class Forwards:
         self._host = host
         self._recorder = recorder
         self._start_soon = start_soon
+        self._counts = counts
         self._kept: dict[tuple[HostPort, bool], OpenForward] = {}
         self._held: list[OpenForward] = []
         self._changing = trio.Lock()
@@ -106,7 +109,9 @@ class Forwards:
             listeners = await bind_all(network, forward.listen, network.listen_tcp)
             return TcpForwarder(listeners, far_end, on_error, self._carried)
         sockets = await bind_all(network, forward.listen, lambda at: network.open_udp(at, lambda *_: None))
-        return UdpForwarder(sockets, far_end, on_error, self._streams.datagrams, self._host.clock)
+        return UdpForwarder(
+            sockets, far_end, on_error, self._streams.datagrams, self._host.clock, self._counts
+        )
 
     def _log_failure(self, forward: Forward, error: OverlayError) -> None:
         if (now := self._host.clock.now()) - self._logged_at >= LOG_INTERVAL:

@@ -42,7 +42,7 @@ async def splice(local: LocalEnd, channel: Channel, carried: Carried) -> None:
                     # The local program has reset its connection, and will read no more either.
                     nursery.cancel_scope.cancel()
 
-    channel.on_finished = uploading.cancel
+    channel.on_finished.append(uploading.cancel)
     try:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(upload)

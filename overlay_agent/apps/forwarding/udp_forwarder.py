@@ -1,8 +1,10 @@
 """The forwarding end for UDP: each local socket that sends to the port gets a flow of its own."""
 
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import trio
 
@@ -13,7 +15,7 @@ from overlay_agent.apps.streams.datagrams import Datagrams, Flow
 from overlay_agent.base.bugs import contained
 from overlay_agent.base.errors import OverlayError
 from overlay_agent.base.host import Clock
-from overlay_agent.base.sockets import UdpSocket
+from overlay_agent.base.sockets import Sent, UdpSocket
 from peers.wire.streams import FLOW_NUMBER, MAX_DATAGRAM_BYTES, DatagramKind
 from planner.address import Address
 
@@ -23,6 +25,11 @@ FLOW_LIFETIME = 180.0
 FLOW_RETRY = 1.0
 # Local sources at once. Each query of a DNS client is one, so an old one gives way to a new one.
 MAX_FLOWS = 256
+# A query that still awaits its answer gives way only when there are this many sources. That is less than
+# one service's share of the streams to a peer, since each flow holds a stream.
+MAX_FLOWS_IN_A_BURST = 768
+# Seconds for which a query may await its answer. Resolvers ask again after this long.
+ANSWER_WITHIN = 5.0
 # Seconds. A source that has sent for longer holds a conversation, and gives way after all that have not.
 ONE_SHOT_WITHIN = 1.0
 # Datagrams kept while their flow opens.
@@ -36,11 +43,21 @@ class _Source:
         self.early: list[bytes] = []
         self.send: Callable[[bytes], None] | None = None
         self.began_at = self.sent_at = self.active_at = now
+        self.unanswered = 0
         self.scope = trio.CancelScope()
 
-    @property
-    def claim(self) -> tuple[bool, float]:
-        return self.sent_at - self.began_at > ONE_SHOT_WITHIN, self.active_at
+    def claim(self, now: float) -> "_Claim":
+        converses = self.sent_at - self.began_at > ONE_SHOT_WITHIN
+        awaits = not converses and self.unanswered > 0 and now - self.sent_at < ANSWER_WITHIN
+        return _Claim(converses, awaits, self.active_at)
+
+
+class _Claim(NamedTuple):
+    """The source with the least claim gives way first."""
+
+    converses: bool
+    awaits_answer: bool
+    active_at: float
 
 
 class UdpForwarder(Forwarder):
@@ -53,11 +70,13 @@ class UdpForwarder(Forwarder):
         on_error: ErrorHandler,
         datagrams: Datagrams,
         clock: Clock,
+        counts: Counter[str],
     ) -> None:
         super().__init__(sockets[0].local, far_end, on_error)
         self._sockets = sockets
         self._datagrams = datagrams
         self._now = clock.now
+        self._counts = counts
         self._sources: dict[Address, _Source] = {}
         self._told_too_large = False
 
@@ -79,11 +98,13 @@ class UdpForwarder(Forwarder):
         now = self._now()
         source = self._sources.get(address)
         if source is None:
-            if len(self._sources) >= MAX_FLOWS:
-                self._sources.pop(min(self._sources, key=lambda key: self._sources[key].claim)).scope.cancel()
+            if not self._make_room(now):
+                self._counts["datagrams_undelivered"] += 1
+                return
             source = self._sources[address] = _Source(now)
             nursery.start_soon(contained, self._keep_flow, udp, address, source)
         source.sent_at = source.active_at = now
+        source.unanswered += 1
         if len(data) > MAX_DATAGRAM_BYTES and not self._told_too_large:
             self._told_too_large = True
             self._on_error(
@@ -96,6 +117,22 @@ class UdpForwarder(Forwarder):
             source.send(data)
         elif len(source.early) < MAX_EARLY_DATAGRAMS:
             source.early.append(data)
+        else:
+            self._counts["datagrams_undelivered"] += 1
+
+    def _make_room(self, now: float) -> bool:
+        """Ends old flows for a new one. Returns False if there is no room even so."""
+        sources = self._sources
+        if len(sources) < MAX_FLOWS:
+            return True
+        for claim, address in sorted((source.claim(now), address) for address, source in sources.items()):
+            if len(sources) < (MAX_FLOWS_IN_A_BURST if claim.awaits_answer else MAX_FLOWS):
+                break
+            # Under a flood, ending flows that are still opening would let none of them ever open.
+            if claim.awaits_answer and sources[address].early:
+                return False
+            sources.pop(address).scope.cancel()
+        return True
 
     async def _keep_flow(self, udp: UdpSocket, address: Address, source: _Source) -> None:
         self.open_count += 1
@@ -108,13 +145,16 @@ class UdpForwarder(Forwarder):
                     await trio.sleep(FLOW_RETRY)
         finally:
             self.open_count -= 1
+            self._counts["datagrams_undelivered"] += len(source.early)
             if self._sources.get(address) is source:
                 del self._sources[address]
 
     async def _carry_flow(self, udp: UdpSocket, address: Address, source: _Source) -> None:
         def from_service(data: bytes) -> None:
             source.active_at = self._now()
-            udp.send(data, address)
+            source.unanswered -= 1
+            if udp.send(data, address) is not Sent.OK:
+                self._counts["datagrams_undelivered"] += 1
 
         channel = await self.far_end.open()
         self.last_error = None

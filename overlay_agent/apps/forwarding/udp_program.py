@@ -1,13 +1,13 @@
 """The exposing end of one UDP flow: a socket of its own towards the local program."""
 
 import errno
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from contextlib import suppress
 
 from overlay_agent.base.error_text import error_text
 from overlay_agent.base.host import Network
-from overlay_agent.base.sockets import UdpSocket
+from overlay_agent.base.sockets import Sent, UdpSocket
 from planner.address import Address
 
 # Datagrams kept, until the program first answers, to be sent again at its next address.
@@ -18,11 +18,16 @@ class UdpProgram:
     """A name such as `localhost` has several addresses, and only ICMP tells at which no one listens."""
 
     def __init__(
-        self, network: Network, addresses: list[Address], on_answer: Callable[[bytes], object]
+        self,
+        network: Network,
+        addresses: list[Address],
+        on_answer: Callable[[bytes], object],
+        counts: Counter[str],
     ) -> None:
         """Raises OSError."""
         self._network = network
         self._on_answer = on_answer
+        self._counts = counts
         self._ways = deque((to, ip) for to in addresses if (ip := network.source_ip(to.ip)))
         if not self._ways:
             raise OSError(errno.ENETUNREACH, error_text(errno.ENETUNREACH))
@@ -33,7 +38,8 @@ class UdpProgram:
     def send(self, data: bytes) -> None:
         self._unanswered.append(data)
         self._moves_left = len(self._ways) - 1
-        self._udp.send(data, self._ways[0][0])
+        if self._udp.send(data, self._ways[0][0]) is not Sent.OK:
+            self._counts["datagrams_undelivered"] += 1
 
     def close(self) -> None:
         self._udp.close()

@@ -62,7 +62,7 @@ class Channel:
         self.is_enquiry = False
         self.was_accepted = False
         self.sent_eof = False
-        self.on_finished: Callable[[], object] | None = None
+        self.on_finished: list[Callable[[], object]] = []
         self._carrier = carrier
         self._outbox = carrier.outbox
         self._clock = clock
@@ -223,8 +223,8 @@ class Channel:
         self._window.shrink_to(len(self._unread))
         self._carrier.forget(self)
         self._wake_all()
-        if self.on_finished:
-            self.on_finished()
+        for callback in self.on_finished:
+            callback()
 
     def _say(self, op: Op, value: int = 0) -> None:
         self._outbox.add_control(op, self.number, value)

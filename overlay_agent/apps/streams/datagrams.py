@@ -108,6 +108,8 @@ class Datagrams:
                     self._counts["datagrams_unread"] += 1
                 self._waiting.append((peer, payload[1:]))
                 self._readers.unpark()
+            else:
+                self._counts["datagrams_undelivered"] += 1
 
     def close(self) -> None:
         self._closed = True

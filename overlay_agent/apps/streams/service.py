@@ -1,6 +1,7 @@
 """A node's streams: its connections with peers, and the services that they may open."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import groupby
 from operator import itemgetter
 
@@ -11,6 +12,7 @@ from overlay_agent.apps.streams.connection import Connection
 from overlay_agent.apps.streams.datagrams import Datagrams
 from overlay_agent.apps.streams.refusals import refusal_error
 from overlay_agent.apps.streams.settings import StreamSettings
+from overlay_agent.apps.streams.shares import StreamShares
 from overlay_agent.apps.streams.transport import Transport
 from overlay_agent.apps.streams.window import WindowBudget
 from overlay_agent.base.decisions import Named, Recorder
@@ -21,6 +23,8 @@ from peers.wire.streams import CONNECTION_ID_BYTES, GONE, Refusal, destination_i
 
 # Each stream may hold INITIAL_CREDIT unread bytes, so these also bound memory.
 MAX_STREAMS_PER_CONNECTION = 1024
+# Forwards leave this many to `pipe` and the API, whose streams do not wait.
+KEPT_FROM_FORWARDS = 16
 MAX_INCOMING_STREAMS = 4096
 MAX_CONNECTIONS = 1024
 # A peer dials once, and again when it restarts. The older connections are then dead.
@@ -51,6 +55,7 @@ class Streams:
         self._handlers: dict[Service, ChannelHandler] = {}
         self._dialled: dict[bytes, Connection] = {}
         self._answered: list[Connection] = []
+        self._shares: dict[bytes, StreamShares] = {}
         self._closed = False
         self._leaving = False
         self.connections_by_id: dict[tuple[bytes, bytes], Connection] = {}
@@ -78,9 +83,58 @@ class Streams:
             each.service == service for answered in self._answered for each in answered.channels.values()
         )
 
-    async def open(self, peer: Named, service: Service, *, enquiry: bool = False) -> Channel:
-        """Raises RefusedError or PeerUnreachableError."""
+    def problem(self) -> str | None:
+        waiting = [
+            f"{count:,} for {shares.peer_name}:{service.name}"
+            for shares in self._shares.values()
+            for service, count in shares.waiting.items()
+        ]
+        if not waiting:
+            return None
+        return (
+            f"Connections are waiting ({', '.join(waiting)}), because a service has its share of the "
+            f"{MAX_STREAMS_PER_CONNECTION:,} streams to one peer: close those that are idle."
+        )
+
+    async def open(
+        self, peer: Named, service: Service, *, enquiry: bool = False, wait: bool = False
+    ) -> Channel:
+        """Raises RefusedError or PeerUnreachableError.
+
+        With `wait`, it keeps to the service's share of the streams to that peer, and waits for its turn.
+        """
         await trio.lowlevel.checkpoint_if_cancelled()
+        if peer.id not in self._shares:
+            self._shares[peer.id] = StreamShares(peer.name, MAX_STREAMS_PER_CONNECTION - KEPT_FROM_FORWARDS)
+        shares = self._shares[peer.id]
+        try:
+            if wait:
+                await shares.take(service)
+            else:
+                shares.take_at_once(service)
+        finally:
+            self._forget_if_unused(peer)
+        give_back = partial(self._give_back, peer, service)
+        try:
+            channel = await self._open(peer, service, enquiry)
+        except BaseException:
+            give_back()
+            raise
+        if channel.finished:
+            give_back()
+        else:
+            channel.on_finished.append(give_back)
+        return channel
+
+    def _give_back(self, peer: Named, service: Service) -> None:
+        self._shares[peer.id].give_back(service)
+        self._forget_if_unused(peer)
+
+    def _forget_if_unused(self, peer: Named) -> None:
+        if self._shares[peer.id].unused:
+            del self._shares[peer.id]
+
+    async def _open(self, peer: Named, service: Service, enquiry: bool) -> Channel:
         kept = self._dialled.get(peer.id)
         channel = await self._ask(peer, service, enquiry)
         if kept and kept.forgotten_by_peer and channel.error and not channel.was_accepted:

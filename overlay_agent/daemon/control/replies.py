@@ -16,6 +16,8 @@ class DroppedPackets(TypedDict):
     datagrams_too_large: int
     datagrams_over_rate: int
     datagrams_unread: int
+    datagrams_undelivered: int
+    socket_full: int
 
 
 class NodeStatus(TypedDict):

@@ -54,6 +54,19 @@ async def test_datagrams_go_one_by_one_where_the_kernel_refuses_to_segment():
         assert not host.network.send_errors
 
 
+async def test_what_a_full_socket_drops_is_counted_even_after_it_has_closed():
+    got = []
+    async with open_system_host() as host:
+        receiver = host.network.open_udp(LOOPBACK, lambda data, source: got.append(data))
+        receiver._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8192)
+        sender = host.network.open_udp(LOOPBACK, print)
+        for _ in range(100):
+            sender.send(bytes(1000), receiver.local)
+        await until(lambda: got and len(got) + host.network.overflowed() == 100)
+        receiver.close()
+        assert host.network.overflowed() == 100 - len(got) > 0
+
+
 @pytest.mark.parametrize("ip", ["127.0.0.1", "::1"])
 async def test_a_closed_port_is_reported_to_whoever_asks(ip):
     refused = []

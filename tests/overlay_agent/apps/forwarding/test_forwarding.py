@@ -51,7 +51,9 @@ class World:
     async def expose(self, *texts):
         bob, start = self.bob, self.nursery.start_soon
         lists = AllowLists(self, self, bob.host.clock, bob.recorder, start)
-        exposer = Exposer(bob.streams, bob.carried, lists, bob.host, bob.recorder, partial(start, contained))
+        exposer = Exposer(
+            bob.streams, bob.carried, lists, bob.host, bob.recorder, partial(start, contained), bob.counts
+        )
         exposer.expose(parse_exposures(texts))
 
     async def forward(self, name="web", udp=False, listen="0"):
@@ -59,7 +61,9 @@ class World:
             return self.bob.who
 
         alice = self.alice
-        forwards = Forwards(alice.streams, alice.carried, find, alice.host, alice.recorder, None)
+        forwards = Forwards(
+            alice.streams, alice.carried, find, alice.host, alice.recorder, None, alice.counts
+        )
         wanted = Forward(parse_local_address(listen), "bob", name, udp)
         return (await self.nursery.start(forwards.hold, wanted, self.errors.append)).local
 
