@@ -92,6 +92,7 @@ class Connector:
         self._direct_timeout_s = settings.direct_timeout_s
         self._both_ways = settings.send_both_ways
         self._tries = SharedTries(context.tasks.start_soon)
+        self._direct_tries = SharedTries(context.tasks.start_soon)
         # How much had been relayed to each peer when a shortcut was last considered.
         self._considered_at: dict[Peer, int] = {}
         self._tried_at: Recent[NodeId, float] = Recent(MAX_REMEMBERED)
@@ -201,7 +202,11 @@ class Connector:
         if not usable or not self._netcheck.udp_works:
             return await relayed()
         direct_first = partial(self._direct_first, record, usable)
-        return await race([direct_first, relayed] if self._both_ways else [direct_first])
+        if not self._both_ways:
+            return await direct_first()
+        # The direct try goes on if the overlay wins, since its failure counts in the peer's role.
+        direct: Try = partial(awaited, partial(self._direct_tries.join, record.id, direct_first))
+        return await race([direct, relayed])
 
     async def _direct_first(self, record: Record, addresses: tuple[Address, ...]) -> Peer | None:
         """RFC 5780 §2.2: the advertised address under a timer, then the overlay, saying that it failed."""
