@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from attrs import evolve, fields
 
 from overlay_agent.base.errors import InputError
-from overlay_agent.system.toml_table import TomlTable, suggestion
-from overlay_agent.system.user_files import parse_toml, plain_punctuation
+from overlay_agent.system.toml_table import TomlTable, parse_toml, suggestion
+from overlay_agent.system.user_files import plain_punctuation
 from planner.role import RoleEvidence, RolePolicy, RoleSetting
 
 _ROLE_KEYS = [each.name for each in fields(RolePolicy)]

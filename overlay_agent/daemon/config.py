@@ -1,4 +1,8 @@
-"""A node's settings from its config file, and the flags that go over them."""
+"""A node's settings from its config file, and the flags that go over them.
+
+The keys are the fields of `Settings` and `Upkeep`, and each is read by its annotation, so a new setting needs
+no code here. Only a key whose text has a syntax of its own names a parser, which its flag shares.
+"""
 
 import os
 import socket
@@ -25,8 +29,7 @@ from overlay_agent.link.tcp.proxy import parse_proxy
 from overlay_agent.settings import Settings
 from overlay_agent.system.paths import user_path
 from overlay_agent.system.ticket_source import load_ticket
-from overlay_agent.system.toml_table import Scalar, TomlTable
-from overlay_agent.system.user_files import parse_toml, read_toml
+from overlay_agent.system.toml_table import Scalar, TomlTable, parse_toml, read_toml
 from peers.address_text import STUN_PORT, HostPort, Transport, parse_address
 from peers.record import check_name
 from planner.address import Address, Family

@@ -104,7 +104,7 @@ async def _start(
     if folder is not None:
         for part in (folder, folder.inbox, health.log):
             node.problems.watch(partial(getattr, part, "problem"))
-        folder.failed.connect(partial(node.recorder.log, OperationEntry(OperationOutcome.STORAGE_FAILED)))
+        folder.on_failure = partial(node.recorder.log, OperationEntry(OperationOutcome.STORAGE_FAILED))
         # No one may hear of a key, or of a secret, that a crash would take back.
         await folder.flush(IDENTITY_FILE, OVERLAY_FILE)
     nursery = await stack.enter_async_context(open_background())

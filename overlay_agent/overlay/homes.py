@@ -1,7 +1,19 @@
-"""A client's homes: the two supernodes through which it can be reached."""
+"""A client's homes: the two supernodes through which it can be reached.
+
+A client keeps a direct link to each home, and its signed record names them, so that other members know where
+to send what is relayed. With two, the second carries the traffic while the first is replaced.
+
+One loop looks for homes whenever there are too few. It links to any supernode that it remembers, asks the
+overlay for those near a random key, dials them a moment apart, and asks each that answers for a place.
+Between rounds it pauses, and anything that may have improved its chances wakes it.
+
+A home is *lost* when its link ends. It is *left* when either side chooses so: a better one was measured, it
+gave the place away, or this node becomes a supernode or stops. A home that asks this node to move stays in
+use until another has taken over, so that the node can be reached throughout.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import trio
 
@@ -24,6 +36,7 @@ from overlay_agent.overlay.dialer import Dialer
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.own_record import OwnRecord
+from peers.bounded import Backoff
 from peers.contact_book import ContactBook
 from peers.record import Contact, Record
 from peers.refusal import RefusalCode
@@ -38,10 +51,13 @@ HOMES = 2
 # A dead supernode costs this long before the next is tried as well.
 STAGGER_S = 0.4
 MAX_TRIES = 10
-MAX_HOMELESS_PAUSE_S = 8.0
-MAX_PAUSE_S = 120.0
-# After this long with no way in, the pauses grow too.
+# A node with no home cannot be reached, so it tries often. After a while with no way in at all, it tries
+# less often, to spare a hub that comes back. A node that lacks only its second home is in no hurry.
+FIRST_PAUSE_S = 1.75
+MAX_HOMELESS_PAUSE_S = 7.0
 EAGER_S = 60.0
+MAX_STRANDED_PAUSE_S = 21.0
+MAX_PAUSE_S = 120.0
 # Supernodes come and go, and spares must be known before the homes are lost.
 REFRESH_S = 120.0
 # A survey crosses several supernodes. Without its answer, those already known are tried.
@@ -63,6 +79,7 @@ class Homes:
         requests: Requests,
         router: KeyRouter,
         recorder: Recorder,
+        on_introduced: Callable[[], None],
     ) -> None:
         self._host = host
         self._own = own
@@ -75,6 +92,7 @@ class Homes:
         self._requests = requests
         self._router = router
         self._recorder = recorder
+        self._on_introduced = on_introduced
         self._homes: list[Peer] = []
         # Homes that asked us to move, which stay until there is another.
         self._leaving: list[Peer] = []
@@ -85,7 +103,6 @@ class Homes:
         self.wakeup = Wakeup(host.clock)
         # A whole round of tries reached no supernode.
         self.stranded: Signal[[]] = Signal()
-        self.heard_of_supernode: Signal[[]] = Signal()
         requests.serve(Move, self._on_move)
         requests.serve(Introduce, self._on_introduce)
         requests.serve(Dismiss, self._on_dismiss)
@@ -116,12 +133,16 @@ class Homes:
                 await self._keep_homes()
 
     async def _keep_homes(self) -> None:
-        pause, linked_at = 1.0, self._host.clock.now()
+        rng, linked_at = self._host.rng, self._host.clock.now()
+        homeless = Backoff(FIRST_PAUSE_S, MAX_HOMELESS_PAUSE_S, rng=rng)
+        stranded = Backoff(2 * MAX_HOMELESS_PAUSE_S, MAX_STRANDED_PAUSE_S, rng=rng)
+        one_home = Backoff(FIRST_PAUSE_S, MAX_PAUSE_S, rng=rng)
+        backoff = None
         while True:
             if not self._own.is_supernode and len(self._homes) < HOMES:
                 await self._find_homes()
             if self._own.is_supernode or len(self._homes) >= HOMES:
-                pause = 1.0
+                backoff = None
                 await self.wakeup.wait(REFRESH_S)
                 linked_at = self._host.clock.now()
                 if self._homes and linked_at - self._refreshed_at >= REFRESH_S:
@@ -133,9 +154,11 @@ class Homes:
                 linked_at = now
             else:
                 self.stranded.emit()
-            homeless_pause = MAX_HOMELESS_PAUSE_S * (1 if now - linked_at < EAGER_S else 3)
-            pause = min(2 * pause, MAX_PAUSE_S if self._homes else homeless_pause)
-            await self.wakeup.wait(pause * self._host.rng.uniform(0.5, 1.0))
+            before = backoff
+            backoff = one_home if self._homes else homeless if now - linked_at < EAGER_S else stranded
+            if backoff is not before:
+                backoff.reset()
+            await self.wakeup.wait(backoff.next_pause())
 
     async def _find_homes(self) -> None:
         if not any(peer.linked for peer in self._supernodes):
@@ -323,7 +346,7 @@ class Homes:
 
     def _on_introduce(self, peer: Peer, request: Introduce) -> None:
         self._book.hear_of(request.supernode)
-        self.heard_of_supernode.emit()
+        self._on_introduced()
         self.wakeup.set()
 
     def _on_own_record(self, before: Record) -> None:

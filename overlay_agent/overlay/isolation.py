@@ -1,4 +1,12 @@
-"""Saying so when the node has no network, finds no way into the overlay, or hears nobody any more."""
+"""Saying so when the node has no network, finds no way into the overlay, or hears nobody any more.
+
+This module repairs nothing. It gives `status` one problem at most, the most basic of these:
+
+- The machine has no live address, which the node knows at once.
+- A supernode's peers have all fallen silent. Its clients normally probe it, so it has no traffic of its own
+  that would fail. When it has heard nobody for a while it therefore probes a few, at different sites.
+- A round of tries reached no supernode. The planner names the likely cause, which is logged when it changes.
+"""
 
 from overlay_agent.base.context import NodeContext
 from overlay_agent.base.decisions.route import NoWayIn

@@ -81,7 +81,19 @@ class OverlayLayer:
         self.clients = Clients(host, own, peers, supernodes, requests, router, settings.max_clients)
         self.publisher = Publisher(host, own, peers, requests, router, self.clients.present)
         self.dialer = dialer = Dialer(context, link, netcheck, peer_cache, self.tcp.dial, own)
-        self.homes = Homes(host, own, peers, paths, supernodes, book, dialer, requests, router, recorder)
+        self.homes = Homes(
+            host,
+            own,
+            peers,
+            paths,
+            supernodes,
+            book,
+            dialer,
+            requests,
+            router,
+            recorder,
+            lambda: self.neighbours.tend(),
+        )
         self.neighbours = Neighbours(
             host,
             own,
@@ -109,7 +121,6 @@ class OverlayLayer:
         membership.peer_blocked.connect(self._shut_out)
         membership.secret_changed.connect(self.connector.rekey_all)
         membership.epoch_ended.connect(peers.drop_epoch)
-        self.homes.heard_of_supernode.connect(self.neighbours.tend)
 
     def _follow_the_host(
         self, context: NodeContext, local: LocalNode, link: LinkLayer, netcheck: NetCheck

@@ -1,4 +1,9 @@
-"""The log of a real node: written in batches by a worker thread, whatever happens to the disk."""
+"""The log of a real node: written in batches by a worker thread, whatever happens to the disk.
+
+Logging a decision only puts it in a bounded queue. One task hands batches to a thread, and puts a batch back
+if it could not be written. The thread opens the file anew after it was deleted or replaced, and sets a
+damaged one aside. Whatever was lost is then told in the log itself, so that a gap is never silent.
+"""
 
 import sqlite3
 from collections import deque

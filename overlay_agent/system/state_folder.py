@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -12,7 +12,6 @@ from attrs import frozen
 
 from overlay_agent.base.errors import InputError, OverlayError
 from overlay_agent.base.inbox_limits import InboxLimits
-from overlay_agent.base.signals import Signal
 from overlay_agent.base.tasks import keep_running, open_background
 from overlay_agent.overlay.membership import IDENTITY_FILE, OVERLAY_FILE
 from overlay_agent.system.folder_lock import FolderLock
@@ -41,8 +40,8 @@ class StateFolder:
 
     def __init__(self, path: Path, limits: InboxLimits) -> None:
         self.path = path
-        # With the sentence, when writing begins to fail.
-        self.failed: Signal[str] = Signal()
+        # It is called with a sentence when writing begins to fail. The node that logs it is made later.
+        self.on_failure: Callable[[str], object] = lambda _: None
         self._files = _Files(path)
         self._found, self._unreadable = self._files.read_all()
         # Those that the node has read or written. Other files in the folder are none of its business.
@@ -124,7 +123,7 @@ class StateFolder:
             if (problem := self.problem) and problem != before:
                 _logger.warning(problem)
                 if self._failures and not was_failing:
-                    self.failed.emit(problem)
+                    self.on_failure(problem)
 
     async def _keep_writing(self) -> None:
         while True:

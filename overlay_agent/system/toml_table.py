@@ -1,4 +1,4 @@
-"""A table of a user's TOML file, read into typed values, with errors that name the line.
+"""A user's TOML file, read into typed values, with errors that name the line.
 
 cattrs walks the type annotations, and the hooks at the end of this file accept what people type: "yes" for
 true, "10m" for seconds, one value for a list. tomllib keeps no positions, so each table remembers its path of
@@ -8,16 +8,19 @@ keys, and a nested table reaches the hooks as a `TomlTable` too. The text is sea
 import difflib
 import math
 import re
+import tomllib
 import types
 import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import Enum, IntEnum, StrEnum
 from functools import cache, cached_property
+from os import PathLike
 from typing import Any, TypeVar
 
 import attrs
 import cattrs
 
+from overlay_agent.system.user_files import plain_punctuation, read_text
 from peers.durations import Seconds, parse_duration
 from planner.errors import InputError
 
@@ -26,11 +29,19 @@ T = TypeVar("T")
 Scalar = str | int | float | bool
 # TOML's own limit, and that of SQLite and of the system's calls, where settings end up.
 LARGEST_NUMBER = 2**63 - 1
+MAX_NESTING = 16
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _HEADER = re.compile(r"\s*\[\[?([^\]]+)\]")
 _ASSIGNMENT = re.compile(r"([^=#]+)=")
 _KEY_PART = re.compile(r"\"([^\"]*)\"|'([^']*)'|([^.\s\"']+)")
+# Strings and comments are matched too, so that what is in them is passed over.
+_BOOLEAN = re.compile(r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*|\b(true|false)\b""", re.IGNORECASE)
+# Looked for first, as tomllib takes quadratic time over a dotted key.
+_DEEP_KEY = re.compile(
+    r"""(?:^|[{,])[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){64}""", re.MULTILINE
+)
+_PLACE = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
 
 
 def _fold(key: str) -> str:
@@ -154,6 +165,50 @@ class TomlTable:
         if isinstance(value, list):
             return [self._placed(each, key, *index, number) for number, each in enumerate(value)]
         return self._child(value, key, *index) if isinstance(value, dict) else value
+
+
+def read_toml(path: str | PathLike[str]) -> TomlTable:
+    return parse_toml(read_text(path), str(path))
+
+
+def parse_toml(text: str, source: str) -> TomlTable:
+    too_deep = InputError(f"{source} nests deeper than the limit of {MAX_NESTING} levels.")
+    if _DEEP_KEY.search(plain_punctuation(text)):
+        raise too_deep
+    try:
+        try:
+            data = tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            # Only now: in a valid file, a curly quote is part of somebody's string.
+            text = _BOOLEAN.sub(lambda found: (found[1] or "").lower() or found[0], plain_punctuation(text))
+            data = tomllib.loads(text)
+        depth = _depth(data)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise InputError(_explain(str(error), text, source)) from None
+    if depth > MAX_NESTING:
+        raise too_deep
+    return TomlTable(data, source, text)
+
+
+def _depth(value: Any) -> int:
+    if isinstance(value, dict):
+        value = list(value.values())
+    return 1 + max(map(_depth, value), default=0) if isinstance(value, list) else 0
+
+
+def _explain(message: str, text: str, source: str) -> str:
+    place = _PLACE.search(message)
+    line = int(place[1]) if place and place[1] else text.rstrip().count("\n") + 1
+    cause = _PLACE.sub("", message)
+    if cause.startswith(("Invalid value", "Expected newline")):
+        cause = 'the value cannot be read; put text, addresses and durations in quotes, as in "10m"'
+    elif cause.startswith("Cannot overwrite"):
+        cause = "this key is set twice; keep one"
+    elif cause.startswith("Expected '='"):
+        cause = "expected key = value; put quotes around a key with a space or a colon in it"
+    return f"{source}, line {line}: {cause[0].lower()}{cause[1:]}."
 
 
 @cache

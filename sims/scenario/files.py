@@ -9,8 +9,8 @@ from typing import Any
 
 from attrs import evolve
 
-from overlay_agent.system.toml_table import TomlTable, suggestion
-from overlay_agent.system.user_files import parse_toml, plain_punctuation, read_toml
+from overlay_agent.system.toml_table import TomlTable, parse_toml, read_toml, suggestion
+from overlay_agent.system.user_files import plain_punctuation
 from planner.errors import InputError
 from sims.scenario import closed_worlds, faults, one_fault
 from sims.scenario.limits import folded

@@ -13,7 +13,8 @@ import attrs
 import msgpack
 from attrs import frozen
 
-from overlay_agent.system.user_files import decode_text, parse_toml
+from overlay_agent.system.toml_table import parse_toml
+from overlay_agent.system.user_files import decode_text
 from peers import handshake, stun
 from peers.address_text import parse_address
 from peers.durations import MAX_SECONDS, parse_duration

@@ -6,7 +6,8 @@ from attrs import Factory, field, frozen
 from attrs.validators import le
 
 from overlay_agent.base.errors import InputError
-from overlay_agent.system.user_files import MAX_FILE_BYTES, parse_toml, read_toml
+from overlay_agent.system.toml_table import parse_toml, read_toml
+from overlay_agent.system.user_files import MAX_FILE_BYTES
 from peers.durations import Seconds
 
 
