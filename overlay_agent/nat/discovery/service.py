@@ -1,4 +1,10 @@
-"""The node's discovery service: it learns the node's own NAT, and helps others to learn theirs."""
+"""The node's discovery service: it learns the node's own NAT, and helps others to learn theirs.
+
+Each address family has its own parts. To learn, a `Tracker` decides when to test, `Observers` picks whom to
+ask, and a `PeerSurvey` runs the tests of RFC 5780 against them. The result goes into the `NetReport`, where
+the rest of the node reads it. To help, a `StunStation` answers STUN on two ports, and `PlainClients` pairs it
+with another supernode. One `DiscoveryResponder` serves members' requests in both families.
+"""
 
 from collections.abc import Sequence
 from functools import partial

@@ -1,4 +1,13 @@
-"""Keeps one address family's NAT profile current. `planner.revision` says what to believe."""
+"""Keeps one address family's NAT profile current.
+
+One loop tests, and then sleeps: for minutes after a conclusive test, and for seconds after one that was not.
+It is woken when the `NetReport` disagrees with the profile, when another part of the node asks for a test,
+and when a new helper might complete the profile. A budget bounds how many tests such events can start.
+
+A test's result is not believed outright. `planner.revision` weighs it against the earlier ones, and a result
+that contradicts them needs a second test. The lifetime of a binding takes minutes to measure, so
+`LifetimeWatch` does that beside the loop.
+"""
 
 from collections.abc import Callable
 from functools import partial
