@@ -1,12 +1,10 @@
 """The closed worlds of the fault search: commands, faults and a stolen admin, all drawn from the seed."""
 
 from random import Random
-from typing import Any
 
-import tomli_w
-
+from sims.scenario.drawing import HUB_NATS, Table, draw_weather, scenario_text
 from sims.scenario.event import EventAction, Who
-from sims.scenario.faults import ACTIONS, HUB_NATS, LINES, NATS, draw_details
+from sims.scenario.faults import ACTIONS, LINES, NATS, draw_details, draw_lags
 
 # The last stretch is calm, so that whoever is still out at the end is out for good.
 EVENTS_S = (30, 180)
@@ -24,7 +22,6 @@ _FOR_GOOD = (
 )
 _FOUNDER, _SECOND, _LAPTOP = "peer-0", "peer-1", "peer-2"
 _ADMINS = (_FOUNDER, _SECOND)
-Table = dict[str, Any]
 
 
 def is_closed(seed: int) -> bool:
@@ -56,22 +53,19 @@ def closed_world_text(seed: int) -> str:
     if rng.random() < ROGUE_SHARE:
         events += _theft(plain, two_hubs, rng)
     data = {
-        "description": "A closed overlay under faults drawn from the seed, checked against the invariants.",
-        "seed": seed,
         "closed": True,
         "invariants": True,
         "duration": DURATION_S,
         "arrival": 15,
         "latency": [0.002, latency],
-        "loss": rng.choice((0, 0.02, 0.1)),
-        "duplication": rng.choice((0, 0.05, 0.3)),
-        "reordering": rng.choice((0, 0.05, 0.3)),
+        **draw_weather(rng),
         "sites": {"lifetime": [15, 120], "stacked": 0.2, "ipv6": rng.choice((0, 0.5)), **line},
         "traffic": {"messages": 2, "start": 20, "stop": 240},
         "groups": groups,
-        "events": sorted(events, key=lambda each: each["at"]),
+        "events": sorted(events, key=lambda each: each["at"]) + draw_lags(seed),
     }
-    return tomli_w.dumps(data)
+    description = "A closed overlay under faults drawn from the seed, checked against the invariants."
+    return scenario_text(seed, description, data)
 
 
 def _some_groups(rng: Random) -> list[str]:

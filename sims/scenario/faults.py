@@ -1,11 +1,9 @@
 """The open worlds of the fault search: a small overlay and a string of misfortunes, drawn from the seed."""
 
 from random import Random
-from typing import Any
-
-import tomli_w
 
 from sims.network import KERNEL_KINDS
+from sims.scenario.drawing import HUB_NATS, Table, draw_weather, event, scenario_text
 from sims.scenario.event import EventAction, Who
 
 # Faults end early enough for an unfit supernode to count as lasting, and for every sender to be told.
@@ -31,11 +29,11 @@ ACTIONS = (
     EventAction.LIMIT_UDP,
     EventAction.UNPLUG,
 )
-# What the one hub of an overlay may stand behind. Its own port is open or forwarded.
-HUB_NATS = ("open", "firewall", "full-cone", "port-restricted-cone")
 ONE_HUB_SHARE = 0.3
+# Calls of 40 kB/s begin this long before the first stall or delay, and end this long after it.
+CALL_MBIT, CALL_MARGIN_S = 0.32, 5
 # Each is `sites` and the highest latency. The last has round trips of up to 3 s.
-LINES: tuple[tuple[dict[str, Any], float], ...] = (
+LINES: tuple[tuple[Table, float], ...] = (
     ({}, 0.02),
     ({}, 0.15),
     ({"uplink": [0.4, 2], "downlink": [1, 10], "queue": [0.02, 0.2]}, 0.02),
@@ -45,21 +43,16 @@ LINES: tuple[tuple[dict[str, Any], float], ...] = (
 
 
 def faults_text(seed: int) -> str:
-    """As TOML, so that a failing case can be printed and then cut down by hand."""
     rng = Random(f"faults {seed}")
     line, latency = rng.choice(LINES)
-    data: dict[str, Any] = {
-        "description": "A small overlay under faults drawn from the seed, checked against the invariants.",
-        "seed": seed,
+    data: Table = {
         "invariants": True,
         "explanations": True,
         "peers": rng.randint(4, 12),
         "duration": DURATION_S,
         "arrival": 15,
         "latency": [0.002, latency],
-        "loss": rng.choice((0, 0.02, 0.1)),
-        "duplication": rng.choice((0, 0.05, 0.3)),
-        "reordering": rng.choice((0, 0.05, 0.3)),
+        **draw_weather(rng),
         "population": {"open": 2, "full-cone": 1} | dict.fromkeys(rng.sample(NATS, 4), 1),
         "sites": {"lifetime": [15, 120], "shared": 0.2, "stacked": 0.2, "ipv6": rng.choice((0, 0.5)), **line},
         "traffic": {
@@ -76,35 +69,51 @@ def faults_text(seed: int) -> str:
     data["events"] = [
         _event(at, rng) for at in sorted(rng.randint(*FAULTS_S) for _ in range(rng.randint(3, 8)))
     ]
-    return tomli_w.dumps(data)
+    lags = draw_lags(seed)
+    data["events"] += lags
+    # A delay can mislead only a node that is carrying something. On a thin line a call would be the fault.
+    if lags and "uplink" not in line:
+        span = {"start": lags[0]["at"] - CALL_MARGIN_S, "lasts": 2 * CALL_MARGIN_S}
+        data["calls"] = {"count": data["peers"] // 2, "rate": CALL_MBIT, **span}
+    description = "A small overlay under faults drawn from the seed, checked against the invariants."
+    return scenario_text(seed, description, data)
 
 
-def _event(at: int, rng: Random) -> dict[str, object]:
+def _event(at: int, rng: Random) -> Table:
     action, who = rng.choice(ACTIONS), rng.choice((Who.PEERS, Who.SUPERNODES))
-    event: dict[str, object] = {
-        "at": at,
-        "do": action.value,
-        "who": who.value,
-        "count": rng.choice((1, 1, 2)),
-    }
-    return event | draw_details(action, rng)
+    return event(at, action, who, count=rng.choice((1, 1, 2)), **draw_details(action, rng))
 
 
-def draw_details(action: EventAction, rng: Random) -> dict[str, object]:
-    event: dict[str, object] = {}
+def draw_lags(seed: int) -> list[Table]:
+    """Stalls, and delays that spike or shift. Their draws are their own, and move nothing else."""
+    rng, lags = Random(f"lags {seed}"), []
+    for _ in range(rng.randint(0, 3)):
+        at, latency = rng.randint(*FAULTS_S), rng.choice((0.025, 0.075, 0.3))
+        who, whom = rng.choice(
+            ((Who.PEERS, {"count": 2}), (Who.SUPERNODES, {}), (Who.SUPERNODES, {"share": 1}))
+        )
+        stall = event(at, EventAction.STALL, who, **whom, lasts=rng.choice((0.3, 1, 5, 30)))
+        spike = event(at, EventAction.ADD_DELAY, who, **whom, latency=latency, lasts=rng.choice((1, 1, 10)))
+        shift = event(at, EventAction.ADD_DELAY, who, **whom, latency=min(latency, 0.075))
+        lags.append(rng.choice((stall, spike, shift)))
+    return lags
+
+
+def draw_details(action: EventAction, rng: Random) -> Table:
+    details: Table = {}
     lasts = rng.randint(5, LONGEST_FAULT_S)
     match action:
         case EventAction.RESTART | EventAction.PARTITION | EventAction.SLEEP | EventAction.UNPLUG:
-            event["lasts"] = rng.choice((0, 2, lasts))
+            details["lasts"] = rng.choice((0, 2, lasts))
         case EventAction.CHANGE_NAT:
-            event["to"] = rng.choice(NATS)
+            details["to"] = rng.choice(NATS)
         case EventAction.DROP_STRANGERS:
             # Among so few peers, a smaller share could well spare all of them.
-            event["drops"] = 1.0
+            details["drops"] = 1.0
         case EventAction.JUMP_CLOCK:
-            event["by"] = rng.choice((-1, 1)) * rng.choice((30, 3600, 7 * 86400))
+            details["by"] = rng.choice((-1, 1)) * rng.choice((30, 3600, 7 * 86400))
         case EventAction.CHANGE_LINE:
-            event |= {"lasts": lasts, **rng.choice(({"uplink": 0.1}, {"latency": 1}, {"loss": 0.3}))}
+            details |= {"lasts": lasts, **rng.choice(({"uplink": 0.1}, {"latency": 1}, {"loss": 0.3}))}
         case EventAction.LIMIT_UDP:
-            event |= {"lasts": lasts, **rng.choice(({"rate": 0.25}, {"size": 400}))}
-    return event
+            details |= {"lasts": lasts, **rng.choice(({"rate": 0.25}, {"size": 400}))}
+    return details

@@ -1,9 +1,9 @@
 """The scenario `one-fault`: a few healthy peers and a single fault, whose cause the nodes should name."""
 
 from random import Random
-from typing import Any
 
-import tomli_w
+from sims.scenario.drawing import HUB_NATS, Table, event, scenario_text
+from sims.scenario.event import EventAction
 
 NAME = "one-fault"
 FAULTS = (
@@ -26,17 +26,17 @@ DURATION_S, TALK_S = 130, (30, 70)
 def one_fault_text(seed: int) -> str:
     """Seeds take the kinds of fault in turn."""
     rng, fault = Random(f"one fault {seed}"), FAULTS[seed % len(FAULTS)]
-    hubs: dict[str, Any] = {"name": "hubs", "count": rng.choice((1, 1, 3)), "nat": "open"}
+    hubs: Table = {"name": "hubs", "count": rng.choice((1, 1, 3)), "nat": "open"}
     if hubs["count"] == 1:
-        hubs["nat"] = rng.choice(("open", "firewall", "port-restricted-cone"))
-    victim: dict[str, Any] = {"name": "victim", "nat": rng.choice(_EASY_NATS), "policy": {"role": "client"}}
+        hubs["nat"] = rng.choice([each for each in HUB_NATS if each != "full-cone"])
+    victim: Table = {"name": "victim", "nat": rng.choice(_EASY_NATS), "policy": {"role": "client"}}
     other = {"name": "other", "nat": rng.choice(_EASY_NATS), "policy": {"role": "client"}}
     # Before the others have joined, before they talk, or while they do.
     at = rng.choice((4, 20, 45))
-    event: dict[str, Any] = {}
+    later, events = max(at, 20), []
     match fault:
         case "dead-hub":
-            event = {"at": at, "do": rng.choice(("kill", "stop")), "who": "hubs", "share": 1}
+            events = [event(at, rng.choice((EventAction.KILL, EventAction.STOP)), "hubs", share=1)]
         case "udp-blocked":
             victim["nat"] = "udp-blocked"
         case "nats-out-of-reach":
@@ -50,30 +50,30 @@ def one_fault_text(seed: int) -> str:
         case "full-supernode":
             hubs["policy"] = {"overlay": {"max_clients": 1 if hubs["count"] == 1 else 0}}
         case "slow-line":
-            event = {
-                "do": "change-line",
-                **rng.choice(({"latency": 5}, {"uplink": 0.002, "queue": 10}, {"loss": 0.9})),
-            }
+            line: Table = rng.choice(({"latency": 5}, {"uplink": 0.002, "queue": 10}, {"loss": 0.9}))
+            events = [event(later, EventAction.CHANGE_LINE, "victim", **line)]
         case "partition":
-            event = {"do": "partition"}
+            events = [event(later, EventAction.PARTITION, "victim")]
         case "no-network":
-            event = {"do": "unplug"}
+            events = [event(later, EventAction.UNPLUG, "victim")]
         case "peer-gone":
             # No one writes to a peer that had gone before they met.
-            at = 45
-            event = rng.choice(({"do": "kill"}, {"do": "stop"}, {"do": "sleep", "lasts": DURATION_S}))
+            action = rng.choice((EventAction.KILL, EventAction.STOP, EventAction.SLEEP))
+            events = [
+                event(45, action, "victim", **({"lasts": DURATION_S} if action is EventAction.SLEEP else {}))
+            ]
         case "cloned-key":
-            event = {"do": "clone"}
-    return tomli_w.dumps(
+            events = [event(later, EventAction.CLONE, "victim")]
+    return scenario_text(
+        seed,
+        "One fault drawn from the seed, and whether the nodes that suffer it can say why.",
         {
-            "description": "One fault drawn from the seed, and whether the nodes that suffer it can say why.",
-            "seed": seed,
             "explanations": True,
             "duration": DURATION_S,
             "arrival": 10,
             "loss": rng.choice((0, 0.02)),
             "traffic": {"messages": 8, "partners": 4, "size": 1000, "start": TALK_S[0], "stop": TALK_S[1]},
             "groups": [hubs, victim, other],
-            "events": [{"at": max(at, 20), "who": "victim"} | event] if event else [],
-        }
+            "events": events,
+        },
     )

@@ -36,19 +36,19 @@ class Invariants:
         now = self._overlay.elapsed
         running = self._closed.members() if self._closed else self._overlay.running
         supernodes = [member for member in running if member.is_supernode]
-        unfit = [
-            each
+        unfit = {
+            each: successor
             for each in supernodes
-            # The policy's one exception: the last supernode stays.
-            if len(supernodes) > 1
             if (share := share_of_members(each, running)) is not None and share <= UNFIT_SHARE
-        ]
+            if (successor := _successor(each, supernodes))
+        }
         self._unfit_since = {member: self._unfit_since.get(member, now) for member in unfit}
         for member, since in self._unfit_since.items():
-            if now - since > LASTING_UNFIT_S:
+            connected = self._overlay.internet.connected(member.machine, unfit[member].machine)
+            if now - since > LASTING_UNFIT_S and connected:
                 self._lasting[member] = (
                     f"{member.name} was an unfit supernode from {since:.0f} s to {now:.0f} s. "
-                    f"{_way_out(member, supernodes)}"
+                    f"It could have reached {unfit[member].name}, which was fit."
                 )
 
     def broken(self) -> list[str]:
@@ -84,16 +84,16 @@ class Invariants:
         return found
 
 
-def _way_out(member: SimulatedPeer, supernodes: Sequence[SimulatedPeer]) -> str:
-    """Whether another could have taken over. That tells a fault of the node from a broken network."""
-    fit = [each for each in supernodes if each is not member and can_serve(each.machine)]
-    if not fit:
-        return "No supernode was fit."
-    sends_udp = true_nat(member.machine).udp
-    for each in fit:
-        if sends_udp or not true_nat(each.machine).translates or has_forwarded_port(each.machine):
-            return f"It could have reached {each.name}, which was fit."
-    return "It had no UDP, and no fit supernode took TCP."
+def _successor(member: SimulatedPeer, supernodes: Sequence[SimulatedPeer]) -> SimulatedPeer | None:
+    """A fit supernode that it can reach. Without one it cannot tell that it is not the last, which stays."""
+    machine = member.machine
+    for each in supernodes:
+        other = each.machine
+        takes_tcp = not true_nat(other).translates or has_forwarded_port(other)
+        within_reach = _lets_in(other, machine) and (true_nat(machine).udp or takes_tcp)
+        if each is not member and can_serve(other) and within_reach:
+            return each
+    return None
 
 
 def share_of_members(member: SimulatedPeer, members: Sequence[SimulatedPeer]) -> float | None:

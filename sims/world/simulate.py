@@ -12,6 +12,7 @@ from attrs import evolve, frozen
 
 from overlay_agent.base.decisions import DecisionSink
 from overlay_agent.base.errors import InputError, OverlayError
+from overlay_agent.base.tasks import open_background
 from overlay_agent.log.synchronous import SynchronousLog
 from overlay_agent.system.role_policy import PolicyFile, as_policy, read_role_policy
 from planner.role import PolicyFunction
@@ -26,6 +27,7 @@ from sims.scenario.files import SAVED_SCENARIO
 from sims.scenario.limits import folded
 from sims.scenario.model import Scenario
 from sims.world.folder import cannot_write, claim
+from sims.world.recovery import flow_rate
 from sims.world.score import score
 from sims.world.trace_files import write_jsonl, write_pcap
 from sims.world.views import TruthViews, add_views, truth_views
@@ -128,7 +130,22 @@ async def _run(job: _Job, log: DecisionSink | None) -> tuple[RunFacts, TruthView
             # Cancelling the tasks of all nodes at once would raise the run's peak of memory.
             for member in world.overlay.running:
                 await member.kill()
-            return facts, views
+        if breaches := await _slow_flow(world, job.policy):
+            facts = evolve(facts, summary={**facts.summary, "broken": facts.summary["broken"] + breaches})
+        return facts, views
+
+
+async def _slow_flow(world: World, policy: PolicyFunction | None) -> list[str]:
+    """The breach, if the test flow got too little beside a second run that is spared the faults."""
+    recovery = world.recovery
+    if recovery is None or recovery.doubted is None:
+        return []
+    async with (
+        open_world(recovery.spared(world.events.happenings), (), policy) as spared,
+        open_background() as nursery,
+    ):
+        nursery.start_soon(spared.run)
+        return list(recovery.compare(await flow_rate(spared.overlay, recovery.doubted)))
 
 
 def _named(policy: GivenPolicy) -> tuple[str, PolicyFunction | None]:

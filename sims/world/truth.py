@@ -1,11 +1,14 @@
 """What is really so about a machine's network. Only scoring reads this; no node does."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 from planner.address import Family
+from planner.causes import Certainty
 from planner.profile import Dependence, NatProfile, NatType
 from sims.feasibility import can_meet
 from sims.network import Machine, NatModel
+from sims.overlay import SimulatedPeer
 
 Verdict = Literal["correct", "wrong", "unknown"]
 
@@ -22,6 +25,14 @@ def true_nat(machine: Machine) -> NatModel:
 
 def judge(found: NatProfile, nat: NatModel) -> Verdict:
     """Wrong if any finding is wrong, even one that the type does not show."""
+    if _errors(found, nat):
+        return "wrong"
+    return "unknown" if found.type is NatType.UNKNOWN else "correct"
+
+
+def _errors(found: NatProfile, nat: NatModel) -> dict[str, str]:
+    """For each field that is wrong, what was found and what is so."""
+    errors = {}
     truth = nat.profile
     fields = ["udp", "nat", "mapping", "filtering"]
     # A queue that has shuffled is neither sequential nor random.
@@ -30,10 +41,26 @@ def judge(found: NatProfile, nat: NatModel) -> Verdict:
     for name in fields:
         claim = getattr(found, name)
         if claim not in (None, Dependence.UNKNOWN) and claim != getattr(truth, name):
-            return "wrong"
-    if truth.mapping in found.mapping_ruled_out or truth.filtering in found.filtering_ruled_out:
-        return "wrong"
-    return "unknown" if found.type is NatType.UNKNOWN else "correct"
+            errors[name] = f"{name} is {getattr(truth, name)}, and not {claim}"
+    for name in ("mapping", "filtering"):
+        if getattr(truth, name) in getattr(found, f"{name}_ruled_out"):
+            errors[name] = f"{name} is {getattr(truth, name)}, which it ruled out"
+    return errors
+
+
+def false_findings(member: SimulatedPeer) -> Iterator[str]:
+    """What it calls measured of its network, and is not so. A lifetime takes too long to measure to count."""
+    machine, nat = member.machine, true_nat(member.machine)
+    found = member.node.netcheck.report[Family.IPV4]
+    # A neighbour, or an inner NAT, rightly shows it an address on the way out.
+    own_ips = {*machine.ips, *(ip for router in machine.routers for ip in router.ips)}
+    if found.address and found.address_certainty is Certainty.MEASURED and found.address.ip not in own_ips:
+        yield f"its address is not {found.address.ip}"
+    errors = _errors(found.nat, nat)
+    if nat.drops_strangers:
+        # Such a router filters one way for some hosts and another way for others, so no answer is false.
+        errors.pop("filtering", None)
+    yield from errors.values()
 
 
 def reachable_share(machine: Machine) -> float:

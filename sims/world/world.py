@@ -19,6 +19,7 @@ from sims.world.events import EventDriver
 from sims.world.explanations import Explanations
 from sims.world.invariants import Invariants
 from sims.world.pairs import TriedPairs
+from sims.world.recovery import Recovery
 from sims.world.roster import Roster
 from sims.world.traffic import TrafficDriver
 
@@ -44,6 +45,7 @@ class World:
         self.invariants = (
             Invariants(overlay, self.traffic.messages, self.closed) if scenario.invariants else None
         )
+        self.recovery = Recovery(scenario, overlay) if scenario.invariants and scenario.events else None
         self.explanations = Explanations(overlay, roster, self.pairs) if scenario.explanations else None
         self.roles: list[RoleCount] = []
         # The bytes that each client had sent when the last quarter of the run began, if it is one still.
@@ -68,7 +70,7 @@ class World:
 
     def broken(self) -> list[str] | None:
         """None if nothing was checked."""
-        checks = [each for each in (self.invariants, self.explanations) if each]
+        checks = [each for each in (self.invariants, self.recovery, self.explanations) if each]
         return [breach for each in checks for breach in each.broken()] if checks else None
 
     async def _run(self, progress: Progress | None) -> None:
@@ -80,6 +82,8 @@ class World:
                 self.closed.begin(nursery)
             await nursery.start(self.roster.run)
             nursery.start_soon(self.events.run, self.scenario.events)
+            if self.recovery:
+                nursery.start_soon(self.recovery.run_flow)
             for sample in range(1, SAMPLES + 1):
                 await self.overlay.sleep_until(self.scenario.duration * sample / SAMPLES)
                 self._sample(last_quarter=4 * sample == 3 * SAMPLES)
@@ -104,6 +108,8 @@ class World:
         )
         if self.invariants:
             self.invariants.sample()
+        if self.recovery:
+            self.recovery.sample(self.closed.members() if self.closed else running)
         if self.explanations:
             self.explanations.sample()
         if last_quarter:

@@ -28,6 +28,25 @@ async def test_only_the_last_supernode_is_excused(autojump_clock, shunned, alone
         assert sum("could have reached other," in each for each in invariants.broken()) == breaches
 
 
+@pytest.mark.parametrize(
+    ("other_nat", "udp", "breaches"),
+    [("full-cone", True, 1), ("full-cone", False, 0), ("port-restricted", True, 0)],
+)
+async def test_an_unfit_supernode_that_can_reach_no_fit_one_is_excused(
+    autojump_clock, other_nat, udp, breaches
+):
+    async with open_overlay() as overlay:
+        stubborn = await overlay.add("stubborn", "open", role=RoleSetting.SUPERNODE)
+        await overlay.add("other", other_nat, role=RoleSetting.SUPERNODE)
+        await overlay.add("client", "port-restricted", role=RoleSetting.CLIENT)
+        stubborn.machine.router.adjust(drops_strangers=1.0, udp=udp)
+        invariants = Invariants(overlay, [])
+        invariants.sample()
+        await trio.sleep(181)
+        invariants.sample()
+        assert len(invariants.broken()) == breaches
+
+
 async def test_an_unplugged_member_calls_nobody_and_nobody_reaches_it(autojump_clock):
     async with open_overlay() as overlay:
         hub, other, unplugged = [await overlay.add(name) for name in ("hub", "other", "unplugged")]
