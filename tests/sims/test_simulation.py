@@ -132,11 +132,15 @@ def test_a_supernode_whose_nat_begins_to_filter_by_address_breaks_no_invariant(s
     assert simulate(evolve(scenario, events=events, calls=None)).summary["broken"] == []
 
 
-@pytest.mark.parametrize("seed", [1500231, 1501475, 1500480])
-def test_the_seeds_that_are_known_to_keep_an_unfit_supernode_break_nothing_else(seed):
-    """docs/benchmarks/roles.md describes them. Each shows as an expected failure until it is mended."""
+@pytest.mark.parametrize(("seed", "cut_off"), [(1500231, True), (1501475, True), (1500480, False)])
+def test_a_supernode_that_can_reach_no_fit_one_may_stay(seed, cut_off):
+    """docs/benchmarks/roles.md describes the seeds.
+
+    A node that a change of its NAT has cut off from every observer still calls its old findings measured.
+    That shows as an expected failure until it is mended.
+    """
     broken = simulate(load_scenario("open-faults", {"seed": seed})).summary["broken"]
-    assert [each for each in broken if "was an unfit supernode" not in each] == []
+    assert [each for each in broken if not (cut_off and "held a false finding" in each)] == []
     if broken:
         pytest.xfail(broken[0])
 
