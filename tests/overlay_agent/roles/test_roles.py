@@ -18,6 +18,7 @@ from sims.overlay import open_overlay
 from sims.world.invariants import share_of_members
 from tests.inside import inside
 from tests.overlay_agent.overlay.losses import drop
+from tests.punching import one_hub
 
 
 def roles_of(member):
@@ -82,6 +83,17 @@ async def test_such_a_cone_steps_down_beside_one_hub_and_members_that_answer_no_
         await overlay.until(lambda: cone.is_supernode, 60)
         await trio.sleep(400)
         assert roles_of(cone) == ["candidate", "supernode"]
+        cone.machine.router.change(nat_model("restricted", lifetime_s=600))
+        await overlay.until(lambda: not cone.is_supernode, 120)
+
+
+async def test_a_trial_of_the_port_ends_when_the_filter_changes_though_the_type_is_unknown(autojump_clock):
+    async with one_hub() as overlay:
+        await overlay.add("phone", "ps-random", role=RoleSetting.CLIENT)
+        cone = await overlay.add("cone", nat_model("full-cone", lifetime_s=600))
+        await trio.sleep(400)
+        evidence = inside(cone).role_evidence()
+        assert (cone.is_supernode, evidence.nat, evidence.reach.opened) == (True, "unknown", True)
         cone.machine.router.change(nat_model("restricted", lifetime_s=600))
         await overlay.until(lambda: not cone.is_supernode, 120)
 
