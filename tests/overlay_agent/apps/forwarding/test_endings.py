@@ -11,6 +11,7 @@ import trio
 
 from overlay_agent.apps.forwarding.spec import parse_exposures, parse_forward
 from planner.address import Address
+from sims.lab import wait_until
 from tests import loopback
 from tests.inside import inside
 from tests.loopback import OVERLAY_AGENT, clean_environment, loopback_overlay
@@ -149,6 +150,7 @@ def test_400_connections_take_turns_under_a_limit_of_256_descriptors(open_ends, 
     servers = [ends.accept() for _ in range(100)]
     for node in ends.alice, ends.bob:
         assert node.ask("status")["joined"]
+    wait_until(lambda: "limit on open files" in str(ends.alice.ask("status")["problems"]), 30, "the problem")
     for client in clients:
         client.shutdown(socket.SHUT_WR)
     for number in range(400):
