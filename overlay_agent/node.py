@@ -135,7 +135,7 @@ class NodeCore:
         self.trust.enforcement.cut_off.connect(self.apps.streams.cut_off)
         self.membership.peer_blocked.connect(self.apps.streams.cut_off)
         self.discovery, self.traversal, self.mtu = self.nat.discovery, self.nat.traversal, self.nat.mtu
-        self.roles, self.serving = self._role_layer.roles, self._role_layer.serving
+        self.roles = self._role_layer.roles
         self.messaging, self.pinger, self.streams = self.apps.messaging, self.apps.pinger, self.apps.streams
 
     def _nat_type(self) -> str:

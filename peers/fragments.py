@@ -30,7 +30,7 @@ def split(frame: bytes, room: int) -> list[bytes]:
     ]
 
 
-def identify(fragment: bytes) -> tuple[bytes, int, int]:
+def _identify(fragment: bytes) -> tuple[bytes, int, int]:
     """Parses outside bytes. The digest of the whole, this piece's index, and the number of pieces."""
     if len(fragment) < FRAGMENT_HEADER.size:
         raise MalformedError("a fragment is cut short")
@@ -62,7 +62,7 @@ class Reassembly:
 
     def add(self, sender: bytes, fragment: bytes, now: float) -> bytes | None:
         """Parses outside bytes. Returns the frame that this piece completes."""
-        digest, index, count = identify(fragment)
+        digest, index, count = _identify(fragment)
         key = (sender, digest, count)
         partial = self._partials.pop(key, None) or _Partial()
         self._cost -= partial.cost
@@ -81,11 +81,6 @@ class Reassembly:
         self._cost += partial.cost
         self.expire(now)
         return None
-
-    def held(self, sender: bytes, digest: bytes, count: int) -> int:
-        """A bit for each piece that waits for the others."""
-        partial = self._partials.get((sender, digest, count))
-        return sum(1 << index for index in partial.pieces) if partial else 0
 
     def expire(self, now: float) -> None:
         while self._partials:

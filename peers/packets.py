@@ -27,7 +27,6 @@ MAX_FRAME_BYTES = MAX_MESSAGE_BYTES + 1024
 class Frame(IntEnum):
     """The first byte of a session's plain text. Unknown kinds are ignored."""
 
-    MEASURE = 0
     PROBE = 1
     PROBE_REPLY = 2
     CLOSE = 3
@@ -38,8 +37,6 @@ class Frame(IntEnum):
     ROUTED = 8
     STREAM = 9
     DATAGRAM = 10
-    PIECE = 11
-    RECEIPT = 12
 
 
 class ProbeFlag(IntFlag):
@@ -49,15 +46,21 @@ class ProbeFlag(IntFlag):
     WANTED = 2
     # It answers a packet from an unproven address. Two symmetric NATs would echo such probes for ever.
     BACK = 4
+    # The sender has just moved its traffic to this path, because it measured better.
+    CHOSEN = 8
+    # It is one of a train, and padded. With ECHO the reply is padded to the same size.
+    TRAIN = 16
+    ECHO = 32
+    # On a relay that was CHOSEN: the sender has left a direct path for it.
+    DETOUR = 64
 
 
-# The time and the path's tag come back in the reply, so that a probe needs no state.
-PROBE = struct.Struct("!BBdIH")  # frame, flags, time sent, tag, port probed
-PROBE_REPLY = struct.Struct("!BdIHH")  # frame, those three, observed port; then the observed IP address
+# All that a probe says comes back in its reply, so that it needs no state.
+PROBE = struct.Struct("!BBdIHI")  # frame, flags, time sent, the path's tag, port probed, bytes sent
+# The probe's fields; then the replier's time, the bytes that it has received, the port that it saw, and the
+# length of the IP address that it saw, which follows.
+PROBE_REPLY = struct.Struct(PROBE.format + "dIHB")
+COUNT_MODULUS = 2**32
 FRAGMENT_HEADER = struct.Struct("!B8sHH")  # frame, digest of the whole, index, count
 ENVELOPE = struct.Struct("!B16s16s16s")  # hops left, destination, its home, the sender's home
-PIECE_SERIAL = struct.Struct("!H")  # then a fragment, whose first byte says whether to send a receipt
-RECEIPT_HEADER = struct.Struct(
-    "!H8s"
-)  # the piece's serial, digest of the whole; then a bit for each piece held
 REQUEST_ID = struct.Struct("!Q")

@@ -12,9 +12,10 @@ from collections.abc import Sequence
 from attrs import frozen
 
 from planner.causes import Cause, Certainty, Diagnosis
+from planner.estimator import LOSSY
 from planner.profile import NatProfile, NatType
+from planner.score import MoveCause
 from planner.traversal.plan import Finding, Obstacle
-from planner.ways import LOSSY, MoveCause
 
 # A lookup, a handshake and a request, through a relay, with a repeat or two.
 ROUND_TRIPS_NEEDED = 8

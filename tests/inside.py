@@ -8,9 +8,11 @@ from contextlib import contextmanager
 from operator import attrgetter
 
 from overlay_agent.api.node import Node
+from overlay_agent.apps.streams.stream import Listener
 from overlay_agent.link.requests import awaited
 from overlay_agent.node import NodeCore
 from peers.packets import Frame
+from planner.score import Move, MoveCause
 
 
 def inside(node):
@@ -61,7 +63,26 @@ class Inside:
     def close_session_with(self, other):
         self._node.link.links.close(self.peer(other))
 
-    use_path = _at("link.paths.select")
+    def use_path(self, peer, path):
+        self._node.link.paths.move(peer, path, Move(MoveCause.RATE, "", peer.in_use.facts(), path.facts()))
+
+    def on_frames_sent(self, watch):
+        """Calls `watch(kind, payloads)` for all frames but probes and their replies."""
+        links = self._node.link.links
+        send_many = links.send_many
+
+        def watched(peer, kind, payloads, *rest):
+            watch(kind, payloads)
+            send_many(peer, kind, payloads, *rest)
+
+        links.send_many = watched
+
+    def on_wish_for_tcp(self, watch):
+        self._node.link.steering.add_tcp = watch
+
+    def listen(self, service):
+        return Listener(self._node.streams, service)
+
     renew_sessions = _at("overlay.connector.rekey_all")
     would_dial = _at("overlay.dialer.can_try")
     on_new_peer = _at("link.peers.admitted.connect")
@@ -76,7 +97,7 @@ class Inside:
     send_frame = _at("link.links.send")
 
     def relay_packet(self, via, to, packet):
-        self._node.link.links.to_relay.emit(via.id, to.id, [packet])
+        self._node.link.paths.send_across(via.id, to.id, [packet])
 
     async def shake_hands(self, record, send, patience_s, **claims):
         begin = self._node.link.handshakes.begin
@@ -102,7 +123,6 @@ class Inside:
         places = {kind: (table, kind) for table in (links._handlers, links._batch_handlers) for kind in table}
         places |= {kind: (each, "_deliver") for kind, each in links._resequencers.items()}
         return places | {
-            Frame.MEASURE: (links, "_on_measure"),
             Frame.PROBE: (link.paths, "on_probe"),
             Frame.PROBE_REPLY: (link.paths, "on_reply"),
             Frame.CLOSE: (link.peers, "drop"),
@@ -167,7 +187,7 @@ class Inside:
     role_summary = _at("roles.summary")
     review_role = _at("roles.review")
     vote_tally = _at("roles.tally")
-    set_serving_limits = _at("serving.set_limits")
+    set_serving_limits = _at("overlay.set_limits")
 
     # What users carry.
 

@@ -9,7 +9,6 @@ from sims.overlay import open_overlay
 
 TESTS = Path(__file__).parent
 EXEMPT = [TESTS / "inside.py"]
-EXEMPT += [TESTS / "overlay_agent/link", TESTS / "overlay_agent/apps/streams"]
 # What a node shows of itself. Every other attribute of a `NodeCore` is one of its parts.
 OUTWARD = {"id", "name", "settings", "host", "counts", "problems"}
 # Settings, scenarios, routers and NAT profiles have attributes of these names too.

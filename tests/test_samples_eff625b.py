@@ -18,8 +18,8 @@ from overlay_agent.daemon.config import read_config
 from overlay_agent.overlay.documents import load
 from overlay_agent.overlay.membership import StoredIdentity, StoredOverlay
 from overlay_agent.overlay.peer_cache import KnownPeers
+from overlay_agent.overlay.relay_budget import RelayedInMonth
 from overlay_agent.roles.last_setting import StoredRoleSetting
-from overlay_agent.roles.relay_budget import RelayedInMonth
 from overlay_agent.system.state_folder import open_state_folder
 from overlay_agent.trust.roster import _StoredRoster
 from peers.identity import Identity

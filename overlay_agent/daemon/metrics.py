@@ -35,6 +35,8 @@ _DROPS = (
     "send_failed",
     "relay_no_route",
     "relay_over_cap",
+    "relay_over_line",
+    "relay_held_back",
     "datagrams_too_large",
     "datagrams_over_rate",
     "datagrams_unread",

@@ -76,7 +76,7 @@ async def peers_of(node: NodeCore) -> list[PeerStatus]:
 def _peer_status(node: NodeCore, peer_id: NodeId, name: str | None, role: str | None) -> PeerStatus:
     peer = node.link.peers.get(peer_id)
     path = peer.path_in_use if peer else None
-    sent, received = peer.meter.totals() if peer else (None, None)
+    sent, received = (peer.sent_bytes, peer.received_bytes) if peer else (None, None)
     quiet_s = node.host.clock.now() - peer.heard_at if peer else math.inf
     return {
         "id": peer_id.hex(),

@@ -9,7 +9,8 @@ from attrs import Factory, define, frozen
 from overlay_agent.base.host import Host
 from overlay_agent.base.signals import every
 from overlay_agent.link.gate import Gate
-from overlay_agent.link.peer import Carrier, Peer, is_tcp
+from overlay_agent.link.path import Carrier, is_tcp
+from overlay_agent.link.peer import Peer
 from peers.bounded import Recent, TokenBucket
 from peers.handshake import Established, Hello, Initiation, Responder, secret_of
 from peers.identity import Identity

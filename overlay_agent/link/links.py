@@ -1,7 +1,7 @@
 """The packet path: seals frames for peers, and opens and dispatches what arrives."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from itertools import groupby
 from operator import itemgetter
@@ -10,11 +10,14 @@ from typing import cast
 from overlay_agent.base.host import Clock
 from overlay_agent.base.signals import Signal, every
 from overlay_agent.base.sockets import UdpSocket
+from overlay_agent.link.backlog import Waiting
 from overlay_agent.link.handshakes import Handshakes, Way
 from overlay_agent.link.loops import may_have_looped
 from overlay_agent.link.main_socket import MainSocket
+from overlay_agent.link.pacing import Pacing
+from overlay_agent.link.path import Carrier, Path
 from overlay_agent.link.paths import Paths
-from overlay_agent.link.peer import Carrier, FrameHandler, Path, Peer
+from overlay_agent.link.peer import FrameHandler, Peer
 from overlay_agent.link.resequencer import Resequencer
 from overlay_agent.link.sockets import Sockets
 from overlay_agent.link.table import PeerTable
@@ -26,7 +29,6 @@ from peers.packets import (
     FIRST_OVERLAY_BYTE,
     INITIATION,
     MISMATCH,
-    RELAYED_DATAGRAM,
     RESPONSE,
     SAFE_DATAGRAM,
     Frame,
@@ -34,20 +36,18 @@ from peers.packets import (
 from peers.session import Session, counter_of
 from peers.wire.codec import ID_BYTES, MalformedError, NodeId
 from planner.address import Address
+from planner.score import PathKind
 
 # Smaller frames, or a few large ones, are cheaper to split than the path is to probe.
 LARGE_FRAME_BYTES = 1000
 WORTH_PROBING_BYTES = 16 * 1024
 _KINDS = [bytes([kind]) for kind in range(256)]
-_APPLICATION_FRAMES = frozenset((Frame.STREAM, Frame.DATAGRAM))
-_FRAGMENT = int(Frame.FRAGMENT)
+_FRAGMENT, _ROUTED = int(Frame.FRAGMENT), int(Frame.ROUTED)
 _first_byte = itemgetter(0)
 
 # Called with the sender, what the frames have in common after their kind, the rest of each, and whether
 # they came by a direct path.
 FramesHandler = Callable[[Peer, bytes, list[bytes], bool], object]
-# Called with the sender, the frame without its first byte, and the direct way or else the sender's home.
-MeasureHandler = Callable[[Peer, bytes, Way, NodeId | None], None]
 
 
 class Links:
@@ -57,6 +57,7 @@ class Links:
         sockets: Sockets,
         peers: PeerTable,
         paths: Paths,
+        pacing: Pacing,
         handshakes: Handshakes,
         counts: Counter[str],
     ) -> None:
@@ -65,14 +66,13 @@ class Links:
         self._peers = peers
         self._sessions = peers.sessions
         self._paths = paths
+        self._pacing = pacing
         self._handshakes = handshakes
         self._counts = counts
         self._handlers: dict[int, FrameHandler] = {}
         self._batch_handlers: dict[int, tuple[FramesHandler, int]] = {}
         self._resequencers: dict[int, Resequencer] = {}
         self._reassembly = Reassembly()
-        # Packets to send across the overlay: to whom, through which of its homes, and what.
-        self.to_relay: Signal[NodeId, NodeId, list[bytes]] = Signal()
         # STUN shares the node's sockets. A listener ignores what is not its own.
         self.stun: Signal[UdpSocket, bytes, Address] = Signal()
         self.dialed_back: Signal[bytes, Address] = Signal()
@@ -80,10 +80,6 @@ class Links:
         self.unreadable: Signal[bytes, Carrier, Address] = Signal()
         self.mismatch: Signal[bytes, Address] = Signal()
         self.large_frame: Signal[Peer, Path] = Signal()
-        self.silent: Signal[Peer] = Signal()
-        # Enough data has gone to a peer to be worth measuring.
-        self.busy: Signal[Peer] = Signal()
-        self._on_measure: MeasureHandler = lambda peer, payload, way, home: None
         for socket in sockets.main.values():
             self.adopt(socket)
         every(clock, 3 * PATIENCE_S, lambda: self._reassembly.expire(self._now()))
@@ -100,9 +96,6 @@ class Links:
         """A frame that has overtaken another waits a moment for it."""
         self._resequencers[kind] = Resequencer(self._clock, handler)
 
-    def on_measure(self, handler: MeasureHandler) -> None:
-        self._on_measure = handler
-
     def adopt(self, socket: UdpSocket) -> None:
         """Takes over what arrives on a socket. Its owner closes it, after `PeerTable.drop_carrier`."""
         socket.on_datagram = partial(self._on_udp, socket)
@@ -110,8 +103,8 @@ class Links:
 
     def room(self, peer: Peer) -> int:
         """The largest payload that now travels to the peer in one packet."""
-        path = peer.path_in_use
-        return (path.max_datagram if path else RELAYED_DATAGRAM) - DATA_OVERHEAD - 1
+        path = peer.in_use
+        return (path.max_datagram if path else SAFE_DATAGRAM) - DATA_OVERHEAD - 1
 
     def send(self, peer: Peer, kind: Frame, payload: bytes, check: bool = True) -> None:
         """Sends a frame once, by the best path, split to fit. It may be lost.
@@ -126,30 +119,56 @@ class Links:
         """As `send`, for one or more frames of which each is `prefix` and one payload."""
         if peer.closed:
             return
-        now = peer.used_at = self._now()
-        if kind in _APPLICATION_FRAMES and now - peer.announced_at > 1.0:
-            self._peers.talk(peer)
-        prefix = _KINDS[kind] + prefix
-        largest = len(prefix) + max(map(len, payloads))
-        path = peer.path
-        if path is None or path.suspect or peer.detoured:
-            # An envelope inside an envelope could go round for ever.
-            if kind is not Frame.ROUTED:
-                self._send_relayed(peer, prefix, payloads, largest, now)
-                if peer.detoured:
-                    return
-            if path is None:
+        peer.used_at = self._now()
+        prefix, path = _KINDS[kind] + prefix, peer.path
+        # An envelope inside an envelope could go round for ever.
+        if kind is not Frame.ROUTED and (path is None or path.suspect or path.left_by):
+            if peer.relay:
+                self._transmit(peer, peer.relay, prefix, payloads, check)
+            if path and path.left_by:
                 return
+        if path and not path.closed:
+            self._transmit(peer, path, prefix, payloads, check)
+
+    def send_paced(
+        self,
+        peer: Peer,
+        kind: Frame,
+        payloads: list[bytes],
+        prefix: bytes,
+        flow: Hashable,
+        fresh_s: float,
+        dropped: str,
+    ) -> None:
+        """As `send_many`, once the path has room. Under a lasting overload, frames that have waited for over
+        `fresh_s` are dropped, and counted under the name `dropped`."""
+        if self._pacing.admits(peer, flow):
+            self.send_many(peer, kind, payloads, prefix)
+            return
+        now, drop = self._now(), partial(self._counts.update, (dropped,))
+        for payload in payloads:
+            send = partial(self.send_many, peer, kind, [payload], prefix)
+            self._pacing.hold(peer, flow, Waiting(len(payload), now + fresh_s, send, drop))
+
+    def _transmit(self, peer: Peer, path: Path, prefix: bytes, payloads: list[bytes], check: bool) -> None:
+        now, largest = peer.used_at, len(prefix) + max(map(len, payloads))
+        if largest > LARGE_FRAME_BYTES and path.estimator.last is None and not path.unanswered:
+            # Ahead of the data, a probe shows the path without a queue, and the counts to start from.
+            self._paths.check(peer, path, at_once=True)
         packets, size = _seal(peer.session, prefix, payloads, largest, path.max_datagram)
         if len(packets) == 1 or path.tcp:
             for packet in packets:
                 path.carrier.send(packet, path.remote)
         else:
             cast(UdpSocket, path.carrier).send_many(packets, path.remote)
-        if kind >= _FRAGMENT and peer.meter.direct.add_sent(size, now):
-            self.busy.emit(peer)
+        if prefix[0] < _FRAGMENT:
+            return
+        peer.sent_bytes += size
+        wants_probe = path.pacer.count(size, now, prefix[0] == _ROUTED)
         if check and now > path.trusted_until:
             self._paths.check(peer, path)
+        if wants_probe:
+            self._paths.probe_path(peer, path)
         if now - path.large_frame_at > 1.0 and largest > SAFE_DATAGRAM - DATA_OVERHEAD:
             self.note_large(peer, path, size if largest > LARGE_FRAME_BYTES else largest)
 
@@ -157,20 +176,11 @@ class Links:
         """Frames that a path of unknown MTU cannot carry whole."""
         if size > LARGE_FRAME_BYTES:
             path.large_bytes += size
-        if not path.tcp and (path.max_datagram != SAFE_DATAGRAM or path.large_bytes >= WORTH_PROBING_BYTES):
+        if path.kind is PathKind.UDP and (
+            path.max_datagram != SAFE_DATAGRAM or path.large_bytes >= WORTH_PROBING_BYTES
+        ):
             path.large_frame_at = self._now()
             self.large_frame.emit(peer, path)
-
-    def _send_relayed(
-        self, peer: Peer, prefix: bytes, payloads: list[bytes], largest: int, now: float
-    ) -> None:
-        if peer.note_relayed(len(prefix) * len(payloads) + sum(map(len, payloads)), now):
-            self.silent.emit(peer)
-        if peer.via is not None and not peer.closed:
-            packets, size = _seal(peer.session, prefix, payloads, largest, RELAYED_DATAGRAM)
-            self.to_relay.emit(peer.id, peer.via, packets)
-            if prefix[0] >= _FRAGMENT and peer.meter.relayed.add_sent(size, now):
-                self.busy.emit(peer)
 
     def _on_udp(self, socket: UdpSocket, packet: bytes, source: Address) -> None:
         if packet and packet[0] < FIRST_OVERLAY_BYTE:
@@ -230,15 +240,16 @@ class Links:
                 if way:
                     way[0].send(answer[1], way[1])
                 elif home:
-                    self.to_relay.emit(answer[0], home, [answer[1]])
+                    self._paths.send_across(answer[0], home, [answer[1]])
         elif kind == RESPONSE:
             if peer := self._handshakes.on_response(packet, way):
                 # The responder waits for a first packet. A probe also tells us our address.
                 if way:
                     self._paths.probe(peer, *way)
-                else:
-                    peer.follow(home, self._now())
-                    self.send(peer, Frame.PROBE, b"")
+                elif home:
+                    self._paths.heard_through(peer, home)
+                    if peer.relay:
+                        self._paths.probe_path(peer, peer.relay)
         elif kind == DIAL_BACK and way and len(packet) == 1 + ID_BYTES:
             self.dialed_back.emit(packet[1:], way[1])
         elif kind == MISMATCH and way:
@@ -269,13 +280,13 @@ class Links:
         """Authentic frames of one kind, from consecutive packets."""
         peer.heard(self._now())
         kind = frames[0][0]
-        # A measurement may come through a relay that is only on trial.
-        if way is None and kind != Frame.MEASURE:
-            peer.follow(home, self._now())
-        if kind >= _FRAGMENT:
-            (peer.meter.direct if way else peer.meter.relayed).add_received(sum(map(len, frames)))
-            if way and (peer.path is None or peer.path.suspect) and way not in peer.paths:
+        if kind >= _FRAGMENT and way:
+            peer.received_directly += sum(map(len, frames))
+            if (peer.path is None or peer.path.suspect) and way not in peer.paths:
                 self._paths.consider(peer, *way)
+        elif kind >= _FRAGMENT and home:
+            peer.received_relayed += sum(map(len, frames))
+            self._paths.heard_through(peer, home)
         self._dispatch(peer, session, counter, frames, way, home)
 
     def _dispatch(
@@ -314,18 +325,14 @@ class Links:
                 self._counts["malformed"] += 1
 
     def _on_link_frame(self, peer: Peer, frame: bytes, way: Way, home: NodeId | None) -> None:
-        if frame[0] == Frame.MEASURE:
-            self._on_measure(peer, frame[1:], way, home)
+        if frame[0] == Frame.PROBE_REPLY:
+            self._paths.on_reply(peer, frame, way)
+        elif frame[0] == Frame.PROBE and way:
+            self._paths.on_probe(peer, frame, *way)
+        elif frame[0] == Frame.PROBE and home:
+            self._paths.on_relayed_probe(peer, frame, home)
         elif frame[0] == Frame.CLOSE:
             self._peers.drop(peer)
-        elif way is None:
-            # Across the overlay a probe asks only for a sign of life.
-            if frame[0] == Frame.PROBE and peer.via:
-                self.to_relay.emit(peer.id, peer.via, [peer.session.seal(_KINDS[Frame.PROBE_REPLY])])
-        elif frame[0] == Frame.PROBE:
-            self._paths.on_probe(peer, frame, *way)
-        elif frame[0] == Frame.PROBE_REPLY:
-            self._paths.on_reply(peer, frame, *way)
 
     def close_all(self) -> None:
         # Relayed goodbyes go first, while there is still a link to send them on.

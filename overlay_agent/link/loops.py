@@ -9,7 +9,8 @@ must open that later packet before the VPN can hand it the probe. So such a prob
 A probe on a true path is overtaken only if that path is the slower one, and little is lost by ignoring it.
 """
 
-from overlay_agent.link.peer import Carrier, Peer
+from overlay_agent.link.path import Carrier
+from overlay_agent.link.peer import Peer
 from peers.session import Session
 from planner.address import Address
 from planner.scope import Scope, scope_of

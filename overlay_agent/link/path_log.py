@@ -1,36 +1,46 @@
-"""Logs each move from one way to another, for the peers that an application uses."""
+"""Logs each move from one path to another, and each limit, for the peers that an application uses."""
 
-from overlay_agent.base.decisions import Recorder
+import math
+
+from overlay_agent.base.context import NodeContext
 from overlay_agent.base.decisions.path import NoPath, OnPath, OnRelay, PathTransport, SessionEnded, WayFigures
+from overlay_agent.base.decisions.stream import Limit, Limited
+from overlay_agent.link.path import NEVER, Path
 from overlay_agent.link.paths import Paths
-from overlay_agent.link.peer import NEVER, Path, Peer
+from overlay_agent.link.peer import Peer
 from overlay_agent.link.table import PeerTable
 from peers.wire.codec import NodeId
-from planner.ways import WayFacts, WayMove
+from planner.estimator import LOSSY, Load
+from planner.score import Move, PathFacts
 
 
 def _milliseconds(seconds: float | None) -> float | None:
     return None if seconds is None else round(seconds * 1000, 1)
 
 
-def _figures(way: WayFacts) -> WayFigures:
-    if way.load is None:
-        return WayFigures(_milliseconds(way.rtt_s))
-    return WayFigures(_milliseconds(way.rtt_s), round(way.load.rate), round(way.load.loss, 3))
+def _figures(path: PathFacts) -> WayFigures:
+    quality = path.quality
+    if quality is None:
+        return WayFigures()
+    if quality.bytes_per_s in (None, math.inf):
+        return WayFigures(_milliseconds(quality.rtt_s))
+    return WayFigures(_milliseconds(quality.rtt_s), round(quality.bytes_per_s or 0), round(quality.loss, 3))
 
 
 class PathLog:
-    def __init__(self, own_id: NodeId, peers: PeerTable, paths: Paths, recorder: Recorder) -> None:
+    def __init__(self, context: NodeContext, own_id: NodeId, peers: PeerTable, paths: Paths) -> None:
+        self._now = context.host.clock.now
         self._own_id = own_id
         self._peers = peers
-        self._recorder = recorder
+        self._recorder = context.recorder
         peers.first_talk.connect(self._log)
         peers.gone.connect(self._log_end)
         paths.moved.connect(self._log)
 
-    def _log(self, peer: Peer, before: Path | None = None, move: WayMove | None = None) -> None:
+    def _log(self, peer: Peer, before: Path | None = None, move: Move | None = None) -> None:
         # A link that only carries others' packets is logged when it moves for its quality.
-        if peer.closed or (peer.talked_at == NEVER and not (move and move.left.load)):
+        tested = move and move.left.quality and move.left.quality.bytes_per_s is not None
+        if peer.closed or (peer.talked_at == NEVER and not tested):
             return
         cause, left, taken = (move.cause, _figures(move.left), _figures(move.taken)) if move else (None,) * 3
         entry: OnPath | OnRelay | NoPath
@@ -57,6 +67,17 @@ class PathLog:
             if before:
                 reason = f"The direct path to {before.remote} stopped answering."
         self._recorder.log(entry, f"Traffic moved to {way}. {move.reason}" if move else reason, peer)
+
+    def limited(self, peer: Peer, path: Path, load: Load) -> None:
+        relay = self._peers.get(path.via) if path.via else None
+        if relay and relay.is_busy(self._now()):
+            limit, why = Limit.RELAY_SHARE, f"{relay.name} is busy, and relays no more for this node"
+        elif load.loss >= LOSSY:
+            limit, why = Limit.LOSS, f"the path loses {load.loss:.0%} of it"
+        else:
+            limit, why = Limit.LINE, "more would only fill a queue on the path, or be lost"
+        reason = f"Traffic is held to {load.rate / 1000:,.0f} kB/s: {why}."
+        self._recorder.log(Limited(limit, round(load.rate), round(load.loss, 3)), reason, peer)
 
     def _relay_of(self, peer: Peer) -> NodeId | None:
         """Packets may be addressed to one of the pair, as a supernode or as a home. That one is no relay."""

@@ -1,51 +1,24 @@
-"""A peer that this node has a session with, and its direct paths. Only the link layer assigns to them."""
+"""A peer that this node has a session with. Only the link layer assigns to it."""
 
 from collections.abc import Callable
 from enum import StrEnum
-from typing import Protocol
 
 from attrs import Factory, define
 
-from overlay_agent.base.host import Timer
-from overlay_agent.base.sockets import Sent
-from overlay_agent.link.meter import Meter
-from overlay_agent.link.path_state import TRANSITIONS, PathEvent, PathState
-from overlay_agent.link.tcp.carrier import TcpCarrier
+from overlay_agent.link.backlog import Backlog
+from overlay_agent.link.path import NEVER, Carrier, Path, PathState
 from peers.bounded import TokenBucket
-from peers.packets import SAFE_DATAGRAM
 from peers.record import Record
 from peers.round_trip import Deadline, RoundTrip
-from peers.scope import Scope, is_private, scope_of, site_key
 from peers.session import Session
 from peers.wire.codec import NodeId
 from planner.address import Address
-from planner.ways import Load, WayFacts, WayKind
 
-NEVER = float("-inf")
 # How long a path is kept open after an application last used it: punching again costs far more.
 TALK_MEMORY_S = 1800.0
-# Relayed packets unanswered for this long mean that the route or the session is gone.
+# Relayed packets unanswered for this long mean that the relay or the session is gone.
 SILENCE = Deadline(1.5, 2)
-# A longer pause between two sends starts the count anew: the last one may have needed no answer.
-PAUSE = Deadline(4.0, 3)
-# After a change of relay, the peer's packets still come by the old one for about this long.
-SETTLING = Deadline(2.0, 4)
 _SUSPECT = PathState.SUSPECT
-
-
-class Carrier(Protocol):
-    """What packets travel on: a UDP socket, or a TCP connection."""
-
-    @property
-    def local(self) -> Address: ...
-
-    def send(self, data: bytes, to: Address, *, ttl: int | None = None, df: bool = False) -> Sent: ...
-
-    def close(self) -> None: ...
-
-
-def is_tcp(carrier: Carrier) -> bool:
-    return isinstance(carrier, TcpCarrier)
 
 
 class Hold(StrEnum):
@@ -58,72 +31,6 @@ class Hold(StrEnum):
 
 
 @define(eq=False)
-class Path:
-    """A way to a peer on which a reply has come back."""
-
-    carrier: Carrier
-    remote: Address
-    tcp: bool
-    proved_at: float
-    round_trip: RoundTrip = Factory(RoundTrip)
-    state: PathState = PathState.PROVEN
-    # Traffic left it for a way that carries data better. Only a test with data brings it back.
-    impaired: bool = False
-    # The share of its recent probes that went unanswered.
-    loss: float = 0.0
-    # Where the peer says that our packets come from.
-    observed: Address | None = None
-    max_datagram: int = SAFE_DATAGRAM
-    # Traffic after this time starts a check.
-    trusted_until: float = NEVER
-    large_bytes: int = 0
-    large_frame_at: float = NEVER
-    # Probes sent in the present check.
-    unanswered: int = 0
-    timer: Timer | None = None
-
-    def advance(self, event: PathEvent) -> bool:
-        """False if the event means nothing in the present state."""
-        after = TRANSITIONS.get((self.state, event))
-        self.state = after or self.state
-        return after is not None
-
-    @property
-    def suspect(self) -> bool:
-        return self.state is _SUSPECT
-
-    @property
-    def answers(self) -> bool:
-        """For whoever has held on to it across a wait, in which it may have ended."""
-        return self.state in (PathState.PROVEN, PathState.CHECKING)
-
-    @property
-    def rtt(self) -> float:
-        """For timers: until there is a measurement, a time that is long enough."""
-        smoothed = self.round_trip.smoothed
-        return self.round_trip.timeout if smoothed is None else smoothed
-
-    @property
-    def kind(self) -> WayKind:
-        return WayKind.TCP if self.tcp else WayKind.UDP
-
-    def shows_udp_towards(self, ip: str) -> bool:
-        """A path to a neighbour says nothing of the way out. Over IPv6 only its prefix tells a neighbour."""
-        if self.tcp or self.suspect or scope_of(self.remote.ip) < scope_of(ip):
-            return False
-        if scope_of(ip) is not Scope.PUBLIC or self.observed is None:
-            return True
-        far_site = site_key(self.remote.ip)
-        return far_site != site_key(self.observed.ip) or far_site == site_key(ip)
-
-    def facts(self, rtt_s: float | None, load: Load | None = None) -> WayFacts:
-        return WayFacts(self.kind, rtt_s, load, is_private(self.remote.ip))
-
-    def set_max_datagram(self, size: int) -> None:
-        self.max_datagram = size
-
-
-@define(eq=False)
 class Peer:
     id: NodeId
     record: Record
@@ -132,26 +39,26 @@ class Peer:
     used_at: float
     # Earlier sessions, in which the peer may still be sending.
     older: list[Session] = Factory(list)
-    # The best direct path, if there is any.
+    # The best direct path, if there is any, and all the direct ones.
     path: Path | None = None
     paths: dict[tuple[Carrier, Address], Path] = Factory(dict)
-    # Data goes round `path`, through a relay that measures better.
-    detoured: bool = False
-    # The supernode that relayed packets are addressed to.
-    via: NodeId | None = None
-    via_settles_at: float = NEVER
-    relayed_round_trip: RoundTrip = Factory(RoundTrip)
-    meter: Meter = Factory(Meter)
+    # The same for relays, and the last one that was known to carry the traffic.
+    relay: Path | None = None
+    relays: dict[NodeId, Path] = Factory(dict)
+    last_relay: Path | None = None
+    # What waits for room on the path in use.
+    backlog: Backlog | None = None
+    # Bytes of data. The peer's probes ask how much has arrived, directly or through relays.
+    sent_bytes: int = 0
+    received_directly: int = 0
+    received_relayed: int = 0
     holds: tuple[Hold, ...] = ()
     # When an application last used this peer.
     talked_at: float = NEVER
     announced_at: float = NEVER
     heard_at: float = NEVER
-    # Relayed packets since which nothing was heard.
-    first_unheard: float | None = None
-    last_unheard: float = NEVER
+    # How many relays in a row have gone unanswered.
     silences: int = 0
-    relayed_bytes: int = 0
     probe_backs: TokenBucket = Factory(lambda: TokenBucket(rate=10, burst=8))
     closed: bool = False
 
@@ -187,43 +94,41 @@ class Peer:
         return self.path is not None and not self.path.tcp
 
     @property
+    def detoured(self) -> bool:
+        """Data goes round a direct path, through a relay that measures better."""
+        return self.path is not None and self.path.left_by is not None
+
+    @property
     def path_in_use(self) -> Path | None:
-        """None while data is relayed."""
-        return None if self.detoured else self.path
+        """The direct path that carries the data. None while it is relayed."""
+        path = self.path
+        return path if path and path.left_by is None else None
+
+    @property
+    def in_use(self) -> Path | None:
+        """The path that carries the data, of any kind."""
+        path = self.path
+        return path if path and path.left_by is None else self.relay
+
+    @property
+    def via(self) -> NodeId | None:
+        return self.relay.via if self.relay else None
 
     @property
     def round_trip(self) -> RoundTrip:
-        """That of the way in use."""
-        return self.relayed_round_trip if self.path is None or self.detoured else self.path.round_trip
+        path = self.in_use
+        return path.round_trip if path else RoundTrip()
+
+    @property
+    def received_bytes(self) -> int:
+        return self.received_directly + self.received_relayed
+
+    def is_busy(self, now: float) -> bool:
+        """It is a supernode that has lately said that it has no room to relay more."""
+        return self.path is not None and now < self.path.busy_until
 
     def heard(self, now: float) -> None:
-        self.heard_at, self.first_unheard, self.silences = now, None, 0
-
-    def follow(self, home: NodeId | None, now: float) -> None:
-        """Answers go back the way that the peer's packets came, so the two ends share one relay."""
-        if now >= self.via_settles_at:
-            self.via = home
-
-    def use_relay(self, relay: NodeId, round_trip: RoundTrip, now: float) -> None:
-        self.via_settles_at = now + self.relayed_round_trip.allow(SETTLING)
-        self.via, self.relayed_round_trip = relay, round_trip
-
-    def try_next_home(self) -> None:
-        if homes := self.record.relays:
-            self.via = homes[(homes.index(self.via) + 1) % len(homes) if self.via in homes else 0]
-            self.via_settles_at = NEVER
-
-    def note_relayed(self, size: int, now: float) -> bool:
-        """Counts a frame that is about to be relayed. True each time that a spell of them goes unanswered."""
-        self.relayed_bytes += size
-        pause, self.last_unheard = now - self.last_unheard, now
-        if self.first_unheard is None or pause > self.relayed_round_trip.allow(PAUSE):
-            self.first_unheard = now
-        elif now - self.first_unheard > self.relayed_round_trip.allow(SILENCE):
-            self.first_unheard = now
-            self.silences += 1
-            return True
-        return False
+        self.heard_at, self.silences = now, 0
 
 
 # Called with the sender, the frame without its first byte, and whether it came by a direct path.

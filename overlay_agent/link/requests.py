@@ -1,10 +1,16 @@
-"""Requests to peers, retried until answered, and served once however often they arrive."""
+"""Requests to peers, retried until answered, and served once however often they arrive.
 
+A request or a reply is one burst of packets, which is repeated whole. Each copy of a request waits for room
+on the path, behind others of its own type only. Anything too large for a burst travels on a stream, which
+repeats lost packets by itself. The request's id alone then asks for the reply again.
+"""
+
+import math
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from enum import Enum, auto
 from functools import partial
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import trio
 from attrs import define, frozen
@@ -14,9 +20,10 @@ from overlay_agent.base.errors import OverlayError, PeerUnreachableError, Refuse
 from overlay_agent.base.host import Host, Timer
 from overlay_agent.base.signals import Coalescer
 from overlay_agent.base.tasks import Job, StartSoon
+from overlay_agent.link.backlog import Waiting
 from overlay_agent.link.links import Links
+from overlay_agent.link.pacing import Pacing
 from overlay_agent.link.peer import Peer
-from overlay_agent.link.transfers import BURST_BYTES, Transfer, Transfers
 from peers.bounded import Recent
 from peers.packets import REQUEST_ID, Frame
 from peers.refusal import RefusalCode
@@ -33,9 +40,15 @@ TIMEOUT_S = 5.0
 TIMEOUTS, LINKED_TIMEOUTS = 4, 8
 RETRY, LINKED_RETRY = Deadline(0.2, 1.5), Deadline(0.5, 2)
 RETRY_BACKOFF = 1.5
+# Each wait is longer by up to this share, so that requests lost together are not repeated together.
+JITTER = 0.2
+# A few packets, which any line's queue takes at once.
+BURST_BYTES = 4500
+# Up to this size a request is one packet, and its time is a round trip.
+TIMED_BYTES = 1300
 # Repeats slow down to this, unless the way is slower still.
 STEADY_RETRY_S = 1.5
-# While the pieces of a large request or reply go on arriving, its time does not run out, up to this.
+# While a large request or reply goes on moving, its time does not run out, up to this.
 MAX_TRANSFER_S = 600.0
 # The same for a patient request, while the path to the peer goes on answering probes.
 MAX_PATIENCE_S = 45.0
@@ -44,6 +57,29 @@ MAX_REPLIES = 8192
 MAX_CALLS = 8192
 MAX_SERVING = 1024
 _BUG = Refused("it failed while it served the request", RefusalCode.FAILED)
+
+
+class Parcel(Protocol):
+    @property
+    def ended(self) -> bool:
+        """The connection that took the frame has ended, and may not have delivered it."""
+
+
+class FrameStreams(Protocol):
+    """Streams for frames that are too large for a burst. The layer that has streams supplies this."""
+
+    def send(self, peer: Peer, frame: bytes) -> Parcel | None: ...
+
+    def moved_at(self, peer: Peer) -> float:
+        """When bytes of a large frame last left for the peer or came from it."""
+
+
+@define
+class _Reply:
+    """Empty while the request is being served."""
+
+    payload: bytes = b""
+    parcel: Parcel | None = None
 
 
 class _Style(Enum):
@@ -76,8 +112,11 @@ class _Call:
     patient: bool = False
     payload: bytes = b""
     copies: int = 0
-    # Set if it goes in pieces.
-    transfer: Transfer | None = None
+    # Its type, by which it queues, and whether a copy is waiting there.
+    flow: type = object
+    waiting: bool = False
+    # Set if it went on a stream.
+    parcel: Parcel | None = None
     timer: Timer | None = None
 
 
@@ -102,25 +141,26 @@ async def awaited(start: Callable[[Callable[[R], None]], object]) -> R:
 
 class Requests:
     def __init__(
-        self, host: Host, start_soon: StartSoon, links: Links, transfers: Transfers, counts: Counter[str]
+        self, host: Host, start_soon: StartSoon, links: Links, pacing: Pacing, counts: Counter[str]
     ) -> None:
         self._clock = host.clock
         self._links = links
-        self._transfers = transfers
+        self._pacing = pacing
+        self._rng = host.rng
+        self.streams: FrameStreams | None = None
         self._counts = counts
         # Random, so that a restarted node's requests are not taken for repeats.
         self._next_id = host.rng.getrandbits(62)
         self._calls: dict[int, _Call] = {}
         self._handlers: dict[type, Callable[..., Any]] = {}
         self._styles: dict[type, _Style] = {}
-        # An empty reply marks a request that is still being served.
-        self._replies: Recent[tuple[bytes, bytes], bytes] = Recent(MAX_REPLIES)
+        self._replies: Recent[tuple[bytes, bytes], _Reply] = Recent(MAX_REPLIES)
         self._start_soon = start_soon
         self._serving = 0
         # Asked before any handler. A closed overlay refuses some requests from some peers.
         self.screen: Callable[[Peer, object], Refused | None] = lambda peer, request: None
-        transfers.on_frame(Frame.REQUEST, self._on_request)
-        transfers.on_frame(Frame.REPLY, self._on_reply)
+        links.on_frame(Frame.REQUEST, self._on_request)
+        links.on_frame(Frame.REPLY, self._on_reply)
         links.on_frame(Frame.NOTICE, self._on_notice)
         self._age_soon = Coalescer(host.clock, REPLY_MEMORY_S, self._age_replies)
 
@@ -143,18 +183,9 @@ class Requests:
         """Sent once and never answered."""
         self._links.send(peer, Frame.NOTICE, encode(message), check=False)
 
-    def tell(
-        self, peer: Peer, message: object, timeout: float = TIMEOUT_S, *, replaces: int | None = None
-    ) -> int:
-        """Retried, but nobody waits for the answer. Returns the request's id.
-
-        `replaces` is the id of news that this outdates, whose repeats could otherwise arrive after it.
-        """
-        if replaces is not None:
-            self._end(replaces)
-        request_id = self._next_id
+    def tell(self, peer: Peer, message: object, timeout: float = TIMEOUT_S) -> None:
+        """Retried, but nobody waits for the answer."""
         self.call(peer, message, Ok, lambda result: None, timeout)
-        return request_id
 
     async def ask(
         self,
@@ -225,7 +256,7 @@ class Requests:
             reason = f"Over {MAX_CALLS} requests are waiting for an answer. Slow down."
             call.done(PeerUnreachableError(reason))
             return
-        call.payload = REQUEST_ID.pack(request_id) + encode(message)
+        call.payload, call.flow = REQUEST_ID.pack(request_id) + encode(message), type(message)
         timeouts = LINKED_TIMEOUTS if call.linked else TIMEOUTS
         call.timeout = call.peer.round_trip.allow(Deadline(call.timeout, timeouts))
         self._calls[request_id] = call
@@ -233,8 +264,9 @@ class Requests:
 
     def _send(self, request_id: int, retry: bool = True) -> None:
         call = self._calls[request_id]
-        peer, sending = call.peer, call.transfer is not None
-        progress_at = min(self._transfers.progress_at(peer, sending), call.started + MAX_TRANSFER_S)
+        peer = call.peer
+        moved_at = self.streams.moved_at(peer) if self.streams and call.copies else -math.inf
+        progress_at = min(moved_at, call.started + MAX_TRANSFER_S)
         if call.patient and peer.path:
             progress_at = max(progress_at, min(peer.path.proved_at, call.started + MAX_PATIENCE_S))
         left = max(call.started, progress_at) + call.timeout - self._clock.now()
@@ -242,24 +274,64 @@ class Requests:
             self._end(request_id)
             call.done(PeerUnreachableError(f"{peer.name} did not answer."))
             return
+        if call.waiting or (call.parcel is None and not self._pacing.admits(peer, call.flow)):
+            self._send_again_in(left, request_id)
+            if not call.waiting:
+                call.waiting = True
+                leave = partial(self._leave_backlog, request_id, retry)
+                self._pacing.hold(peer, call.flow, Waiting(0, math.inf, leave, lambda: None))
+        else:
+            self._transmit(request_id, left, retry)
+
+    def _leave_backlog(self, request_id: int, retry: bool) -> None:
+        if call := self._calls.get(request_id):
+            call.waiting = False
+            if not call.copies:
+                call.started = self._clock.now()
+            self._transmit(request_id, STEADY_RETRY_S + call.timeout * (not retry), retry)
+
+    def _transmit(self, request_id: int, left: float, retry: bool) -> None:
+        call = self._calls[request_id]
+        peer = call.peer
         wait = peer.round_trip.allow(LINKED_RETRY if call.linked else RETRY)
         wait = max(wait, min(wait * RETRY_BACKOFF**call.copies, STEADY_RETRY_S)) if retry else left
         call.copies += 1
-        call.timer = self._clock.call_later(min(wait, left), partial(self._send, request_id))
+        self._send_again_in(min(wait * self._rng.uniform(1, 1 + JITTER), left), request_id)
         # The first repeat is the first sign that the path may be dead.
         check = call.copies > 1 or not retry
-        if call.transfer and call.transfer.arrived:
-            # The id alone asks for the reply again.
-            self._links.send(peer, Frame.REQUEST, call.payload[: REQUEST_ID.size])
-        elif call.transfer is None or call.transfer.ended:
-            call.transfer = self._transfers.send(peer, Frame.REQUEST, call.payload, check)
+        if call.parcel and not call.parcel.ended:
+            # While the stream is still moving, no reply is due.
+            if self.streams and self._clock.now() - self.streams.moved_at(peer) > peer.round_trip.timeout:
+                self._links.send(peer, Frame.REQUEST, call.payload[: REQUEST_ID.size], check=False)
+        else:
+            call.parcel = self._send_frame(peer, Frame.REQUEST, call.payload, check)
+
+    def _send_again_in(self, delay: float, request_id: int) -> None:
+        call = self._calls[request_id]
+        if call.timer:
+            call.timer.cancel()
+        call.timer = self._clock.call_later(delay, partial(self._send, request_id))
+
+    def _send_frame(self, peer: Peer, kind: Frame, payload: bytes, check: bool) -> Parcel | None:
+        if len(payload) > BURST_BYTES and self.streams and not peer.closed:
+            return self.streams.send(peer, bytes([kind]) + payload)
+        self._links.send(peer, kind, payload, check)
+        return None
+
+    def on_large_frame(self, peer: Peer, frame: bytes) -> None:
+        """Parses outside bytes, which came on a stream."""
+        direct = peer.path_in_use is not None
+        try:
+            if frame[0] == Frame.REQUEST:
+                self._on_request(peer, frame[1:], direct)
+            elif frame[0] == Frame.REPLY:
+                self._on_reply(peer, frame[1:], direct)
+        except MalformedError:
+            self._counts["malformed"] += 1
 
     def _end(self, request_id: int) -> None:
-        if call := self._calls.pop(request_id, None):
-            if call.timer:
-                call.timer.cancel()
-            if call.transfer:
-                self._transfers.cancel(call.peer, call.transfer)
+        if (call := self._calls.pop(request_id, None)) and call.timer:
+            call.timer.cancel()
 
     def _on_reply(self, peer: Peer, payload: bytes, direct: bool) -> None:
         request_id = int.from_bytes(payload[: REQUEST_ID.size])
@@ -272,8 +344,8 @@ class Requests:
         self._end(request_id)
         elapsed_s = self._clock.now() - call.started
         # A direct path has its probes.
-        if call.prompt and not direct and len(call.payload) <= BURST_BYTES and peer.path_in_use is None:
-            peer.relayed_round_trip.answered(elapsed_s, repeated=call.copies > 1)
+        if call.prompt and not direct and len(call.payload) <= TIMED_BYTES and peer.path_in_use is None:
+            peer.round_trip.answered(elapsed_s, repeated=call.copies > 1)
         call.done(
             _refusal(peer, reply) if isinstance(reply, Refused) else TimedReply(reply, direct, elapsed_s)
         )
@@ -284,19 +356,20 @@ class Requests:
         if (earlier := self._replies.get(key)) is not None:
             # Remembered anew, for on a slow way the repeats go on for longer than the memory lasts.
             self._replies[key] = earlier
-            if earlier:
-                self._transfers.send(peer, Frame.REPLY, earlier)
+            if earlier.payload and (earlier.parcel is None or earlier.parcel.ended):
+                earlier.parcel = self._send_frame(peer, Frame.REPLY, earlier.payload, check=True)
             return
         if len(payload) == REQUEST_ID.size:
             return
 
         def respond(reply: object) -> None:
-            if not self._replies.get(key):
-                self._replies[key] = encoded = request_id + encode(Ok() if reply is None else reply)
+            if not answer.payload:
+                self._replies[key] = answer
                 self._age_soon()
-                self._transfers.send(peer, Frame.REPLY, encoded, check=False)
+                answer.payload = request_id + encode(Ok() if reply is None else reply)
+                answer.parcel = self._send_frame(peer, Frame.REPLY, answer.payload, check=False)
 
-        self._replies[key] = b""
+        self._replies[key] = answer = _Reply()
         self._age_soon()
         self._dispatch(peer, payload[REQUEST_ID.size :], direct, respond)
 

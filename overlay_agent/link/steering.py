@@ -1,32 +1,72 @@
-"""When to test a peer's ways, so that its traffic takes the path or relay that measures better.
+"""Looks for a better path while a peer's traffic flows, and moves the traffic as `planner.score` says.
 
-Three things start a trial: the way in use limits the traffic; a cheaper way was left, and may have
-recovered; or the pair is relayed, and another relay may be nearer. Each backs off while nothing changes.
+A look begins for one of these reasons, and the pause before the next grows while nothing changes:
+
+- The path in use limits the traffic, or loses it.
+- A cheaper path was left, and may have recovered.
+- The pair is relayed, and our own link to another relay is short enough to promise a gain.
+- The traffic is heavy, and there is a second direct path.
+
+That a path limits the traffic does not say that another is better, since the limit may be our own line. So
+a look sends the same train of padded probes along the path in use and along each rival, and compares like
+with like. Traffic that is faster than any train tries the rival itself, and comes back if it did worse.
 """
 
-from collections.abc import Awaitable, Callable, Sequence
+import math
+from collections.abc import Callable
 from functools import partial
 
+import trio
+from attrs import Factory, define, evolve
+
 from overlay_agent.base.context import NodeContext
-from overlay_agent.base.signals import Signal
-from overlay_agent.link.course import FRESH_S, Course, facts_of, kind_in_use, way_in_use
-from overlay_agent.link.gauge import Gauge
-from overlay_agent.link.links import Links
-from overlay_agent.link.paths import Paths
-from overlay_agent.link.peer import NEVER, Path, Peer
+from overlay_agent.link.path import NEVER, LeftBy, Path
+from overlay_agent.link.path_log import PathLog
+from overlay_agent.link.paths import IN_USE_S, Paths
+from overlay_agent.link.peer import Peer
 from overlay_agent.link.requests import Requests
 from overlay_agent.link.table import PeerTable
-from overlay_agent.link.trials import Trials
 from peers.bounded import Backoff, put_newest
+from peers.packets import DATA_OVERHEAD, SAFE_DATAGRAM, ProbeFlag
+from peers.round_trip import Deadline
 from peers.wire.codec import NodeId
-from peers.wire.link import DataLost, Moved
-from planner import ways
-from planner.ways import Load, MoveCause, Reading, WayFacts, WayKind, WayMove
+from peers.wire.link import DataLost
+from planner import score
+from planner.estimator import LOSSY, Load
+from planner.score import BURST_PROBES, MAX_PACE, PathFacts, PathKind, Quality, Train
 
-# Trains that share a line spoil each other's results.
-MAX_TRIALS = 4
+FIRST_PAUSE_S, MAX_PAUSE_S = 4.0, 120.0
 MAX_OFFERS = 6
-_Trial = Callable[[Peer, Course], Awaitable[None]]
+# Where no path carries data, the links to the relays need a moment to find their own way round.
+BLACK_HOLE_TRIES, BLACK_HOLE_PAUSE_S = 5, 1.0
+# This much must have been sent since the last look: more than one large message, and far more than a train.
+LOOK_BYTES = 100_000
+# A path that carries this many times less than at the last look is looked at again at once.
+COLLAPSE = 3
+# How long the rate that a path carried for real traffic speaks for it.
+CARRIED_S = 600.0
+# Padded probes fit every direct path, for a lower MTU is no reason to leave one. Relays split what they must.
+DIRECT_PROBE, RELAYED_PROBE = SAFE_DATAGRAM - DATA_OVERHEAD, 1200
+ROUND_TRIP_PROBES = 3
+# A train has ended when no more replies come for this long.
+LAST_REPLY = Deadline(0.3, 1.5)
+# Timers are no finer than the first. Replies are counted as often as the second.
+PACING_SLACK_S, POLL_S = 0.002, 0.05
+
+
+@define
+class _Looks:
+    """When one peer's paths are next worth a look, and how things stood at the last."""
+
+    at: float
+    sent: int
+    received: int
+    pauses: Backoff = Factory(lambda: Backoff(FIRST_PAUSE_S, MAX_PAUSE_S))
+    under_way: bool = False
+    # The rate of the path in use, when it last limited the traffic.
+    limit: float = 0.0
+    strained: bool = False
+    offers: dict[NodeId, None] = Factory(dict)
 
 
 class Steering:
@@ -36,169 +76,248 @@ class Steering:
         own_id: NodeId,
         peers: PeerTable,
         paths: Paths,
-        links: Links,
         requests: Requests,
+        log: PathLog,
     ) -> None:
         self._now = context.host.clock.now
         self._start_soon = context.tasks.start_soon
         self._own_id = own_id
         self._peers = peers
         self._paths = paths
-        self._gauge = Gauge(context.host.clock, peers, paths, links)
-        self._trials = Trials(context.host.clock, own_id, peers, paths, requests, self._gauge)
-        self._courses: dict[Peer, Course] = {}
-        self._on_trial: set[Peer] = set()
-        # How many trials may be filling this node's line, and when the last of them ended.
-        self._filling, self._filled_at = 0, NEVER
-        # The way in use limits an application's traffic, so more relays are worth finding.
-        self.strained: Signal[Peer] = Signal()
-        # UDP to or from the peer passes probes and loses data, so a TCP path is worth opening.
-        self.needs_tcp = self._trials.needs_tcp
-        self._gauge.read.connect(self._on_readings)
-        peers.talks.connect(self._on_talk)
+        self._requests = requests
+        self._log = log
+        self._looks: dict[Peer, _Looks] = {}
+        # Trains that share this node's line would measure each other.
+        self._one_train = trio.Lock()
+        # The layers above put here how to find more relays for a peer, and how to open TCP to it.
+        self.find_relays: Callable[[Peer], object] = lambda peer: None
+        self.add_tcp: Callable[[Peer], object] = lambda peer: None
+        peers.talks.connect(self.review)
         for ended in (peers.gone, peers.restarted):
-            ended.connect(lambda peer: self._courses.pop(peer, None))
-        paths.proved.connect(lambda peer, path: self._on_new_way(peer))
-        paths.moved.connect(self._note_relay)
-        paths.changed.connect(self._on_link_changed)
-        links.silent.connect(self._on_silence)
-        requests.serve(Moved, self._on_moved)
-        requests.serve(DataLost, self._on_data_lost)
+            ended.connect(lambda peer: self._looks.pop(peer, None))
+        paths.proved.connect(lambda peer, path: self._on_new_rival(peer))
+        requests.serve(DataLost, lambda peer, notice: self.add_tcp(peer))
 
     def offer_relay(self, peer: Peer, relay: NodeId) -> None:
         """Both ends are linked to this supernode. Traffic moves to it only if it measures better."""
         if not peer.closed:
-            course = self._course(peer)
-            put_newest(course.offers, relay, None, MAX_OFFERS)
-            course.nearing.reset()
-            self._on_new_way(peer)
+            put_newest(self._looks_at(peer).offers, relay, None, MAX_OFFERS)
+            self._on_new_rival(peer)
 
-    def avoid_relay(self, relay: NodeId, seconds: float) -> None:
-        """It says that it is busy, so no traffic moves to it."""
-        self._trials.avoid(relay, seconds)
+    def _on_new_rival(self, peer: Peer) -> None:
+        if (looks := self._looks.get(peer)) and not peer.detoured:
+            looks.pauses.reset()
+            self.review(peer)
 
-    def _course(self, peer: Peer) -> Course:
-        if peer not in self._courses:
-            self._courses[peer] = Course(relay=peer.via)
-            self._courses[peer].nearing.postpone(self._now())
-        return self._courses[peer]
+    def _looks_at(self, peer: Peer) -> _Looks:
+        if peer not in self._looks:
+            self._looks[peer] = _Looks(self._now(), 0, peer.received_bytes)
+        return self._looks[peer]
 
-    def _start(self, peer: Peer, trial: _Trial, backoff: Backoff | None = None) -> bool:
-        if peer in self._on_trial or len(self._on_trial) >= MAX_TRIALS:
-            return False
-        self._on_trial.add(peer)
-        if backoff:
-            backoff.postpone(self._now())
-        self._start_soon(partial(self._run, peer, self._course(peer), trial))
-        return True
-
-    async def _run(self, peer: Peer, course: Course, trial: _Trial) -> None:
-        # Where the way in use is only full, the trains may well overflow this node's own line.
-        fills = self._now() - course.limited_at < FRESH_S and course.limit.loss < ways.LOSSY
-        self._filling += fills
-        try:
-            await trial(peer, course)
-        finally:
-            self._on_trial.remove(peer)
-            course.trial_ended_at = self._now()
-            if fills:
-                self._filling, self._filled_at = self._filling - 1, self._now()
-
-    def _on_readings(self, peer: Peer, readings: Sequence[Reading]) -> None:
-        course, now = self._course(peer), self._now()
-        # Traffic yields to a trial's trains, so readings from that time make the way look worse than it is.
-        since = max(course.trial_ended_at, now if self._filling else self._filled_at)
-        if peer.path_in_use:
-            # A busy relay's line is the known limit of its links, and a train would only fill it again.
-            since = max(since, *map(self._trials.avoided_until, (peer.id, self._own_id)))
-        readings = [each for each in readings if each.at > since]
-        load = ways.strain(kind_in_use(peer), readings)
-        sent = peer.meter.totals()[0] - course.sent_by_last_trial
-        if load is None or not ways.is_worth_a_trial(load, course.limit, sent, course.leaving.is_due(now)):
-            self._on_talk(peer)
-        elif self._start(peer, self._trials.try_leaving, course.leaving):
-            course.note_limit(load, now, prompted=False)
-            if now - peer.talked_at < FRESH_S:
-                self.strained.emit(peer)
-
-    def _on_data_lost(self, peer: Peer, notice: DataLost) -> None:
-        """What drops large datagrams one way mostly does so both ways, so ours is tested too."""
-        self.needs_tcp.emit(peer)
-        course, now = self._course(peer), self._now()
-        if course.leaving.is_due(now) and self._start(peer, self._trials.try_leaving, course.leaving):
-            course.note_limit(Load(0.0, 1.0), now, prompted=True)
-
-    def _on_new_way(self, peer: Peer) -> None:
-        if (course := self._courses.get(peer)) and self._now() - course.limited_at < FRESH_S:
-            self._start(peer, self._trials.try_leaving)
-
-    def _on_talk(self, peer: Peer) -> None:
-        if peer.closed or kind_in_use(peer) is WayKind.UDP:
+    def review(self, peer: Peer) -> None:
+        """Starts a look if there is a reason for one. Each reply and each second of talk calls it."""
+        now, path = self._now(), peer.in_use
+        if path is None or peer.closed or path.suspect:
             return
-        course, now = self._course(peer), self._now()
-        active = now - course.looked_at < FRESH_S
-        course.look(peer, now)
-        # Only once the other relay has answered: a peer that is gone is silent through them all.
-        if peer.path_in_use is None and peer.via != course.relay and not peer.silences:
-            active = True
-            self._log_failover(peer, course)
-        # An end that only follows the other's detour stays on it, unless it has much to send itself.
-        left = any(path.impaired for path in peer.paths.values())
-        if left or (peer.detoured and course.sending >= ways.ENOUGH_DIRECT):
-            if course.returning.is_due(now):
-                self._start(peer, self._trials.try_returning, course.returning)
-        elif (
-            peer.path is None
-            and active
-            and course.nearing.is_due(now)
-            and self._trials.near_relays(peer, course)
+        strain = path.estimator.strain(now)
+        if (
+            strain is None
+            and path.kind is PathKind.UDP
+            and (len(peer.paths) == 1 or not _is_heavy(path, now))
         ):
-            self._start(peer, self._trials.try_nearer, course.nearing)
-
-    def _on_moved(self, peer: Peer, news: Moved) -> None:
-        """The two ends keep to one way, so that both show the same and one relay serves."""
-        course, current = self._course(peer), way_in_use(peer)
-        if current is None or (peer.path and peer.path.impaired):
             return
-        follow = partial(
-            WayMove, MoveCause.PEER, "The other end measured it as the better way.", facts_of(current)
-        )
-        if not news.relayed and peer.path and peer.detoured:
-            self._paths.select(peer, peer.path, follow(facts_of(peer.path)))
-        elif news.relayed and peer.via and (news.detour or peer.path_in_use is None):
-            course.nearing.postpone(self._now())
-            self._paths.relay_through(peer, peer.via, peer.relayed_round_trip, follow(facts_of(peer.via)))
+        if strain is None and path.via and now - peer.talked_at > IN_USE_S:
+            return
+        looks = self._looks_at(peer)
+        due = looks.pauses.is_due(now)
+        if strain:
+            paid_for = peer.sent_bytes - looks.sent >= LOOK_BYTES or path.estimator.black_hole() is not None
+            due = paid_for and (due or not looks.strained or strain.rate * COLLAPSE < looks.limit)
+        else:
+            due = due and now - looks.at >= FIRST_PAUSE_S and bool(self._rivals(peer, path, looks, None))
+        if due and not looks.under_way:
+            looks.under_way = True
+            self._start_soon(partial(self._look, peer, path, looks, strain))
 
-    def _on_silence(self, peer: Peer) -> None:
-        if peer.silences >= len(peer.record.relays):
-            self._end_detour(peer)
+    def _rivals(self, peer: Peer, current: Path, looks: _Looks, strain: Load | None) -> list[Path | NodeId]:
+        """The cheapest first. A relay is given by its id, since most never need a path."""
+        now = self._now()
+        # Paths that differ only in their ports take one route, so one stands for all.
+        routes = {(each.kind, each.remote.ip): each for each in peer.paths.values() if not each.suspect}
+        routes.pop((current.kind, current.remote.ip), None)
+        direct = sorted(routes.values(), key=lambda each: each.kind)
+        if strain and not score.is_enough(current.kind, *strain):
+            return [*direct, *self._other_relays(peer, current, looks)]
+        rate = current.estimator.load(now).rate
+        # An end that only followed the other stays, unless it has much to send itself.
+        own_choice = rate >= score.ENOUGH_DIRECT
+        rivals: list[Path | NodeId] = [
+            each
+            for each in direct
+            if (each.kind < current.kind and (each.left_by is LeftBy.US or own_choice))
+            or (each.kind is current.kind and (strain or _is_heavy(current, now)))
+        ]
+        # Only the end that sends the data can test whether a relay takes it.
+        sent, received = peer.sent_bytes - looks.sent, peer.received_bytes - looks.received
+        if peer.path is None and received <= max(2 * sent, score.LIGHT_RATE * (now - looks.at)):
+            rivals += [
+                each for each in self._other_relays(peer, current, looks) if self._is_near(each, current)
+            ]
+        return rivals
 
-    def _end_detour(self, peer: Peer) -> None:
-        if peer.path and peer.detoured:
-            move = WayMove(
-                MoveCause.FAILOVER, "No relay answers.", WayFacts(WayKind.RELAY), facts_of(peer.path)
+    def _other_relays(self, peer: Peer, current: Path, looks: _Looks) -> list[NodeId]:
+        """There are none for a link that carries only envelopes, which cannot be relayed in their turn."""
+        now = self._now()
+        if now - peer.talked_at > IN_USE_S:
+            return []
+        offers = [each for each in looks.offers if (relay := self._peers.get(each)) and relay.linked]
+        return [
+            each
+            for each in dict.fromkeys([*offers, *peer.record.relays])
+            if each not in (self._own_id, peer.id, current.via)
+            and not ((relay := self._peers.get(each)) and relay.is_busy(now))
+        ]
+
+    def _is_near(self, via: NodeId, current: Path) -> bool:
+        """The path through a relay is no shorter than our own link to it, which costs nothing to know."""
+        relay, current_s = self._peers.get(via), current.round_trip.latest or current.round_trip.timeout
+        return bool(relay and relay.linked and score.is_shorter(relay.round_trip.least or 0.0, current_s))
+
+    async def _look(self, peer: Peer, current: Path, looks: _Looks, strain: Load | None) -> None:
+        looks.strained = strain is not None
+        try:
+            if strain:
+                looks.limit = strain.rate
+                if self._now() - peer.talked_at < IN_USE_S:
+                    self._log.limited(peer, current, strain)
+                    if not score.is_enough(current.kind, *strain):
+                        self.find_relays(peer)
+            for _ in range(BLACK_HOLE_TRIES):
+                await self._compare(peer, current, looks, strain)
+                if peer.closed or peer.in_use is not current or not current.estimator.black_hole():
+                    break
+                await trio.sleep(BLACK_HOLE_PAUSE_S)
+        finally:
+            looks.under_way = False
+            looks.at, looks.sent, looks.received = self._now(), peer.sent_bytes, peer.received_bytes
+            looks.pauses.postpone(looks.at)
+
+    async def _compare(self, peer: Peer, current: Path, looks: _Looks, strain: Load | None) -> None:
+        traffic = strain or current.estimator.load(self._now())
+        lossy_udp = current.kind is PathKind.UDP and traffic.loss >= LOSSY
+        rivals = self._rivals(peer, current, looks, strain)
+        if not (rivals or lossy_udp):
+            return
+        train = None
+        if any(isinstance(each, Path) and each.kind < current.kind for each in rivals):
+            # Harder than what the path failed at, and long enough to use up a policer's allowance.
+            train = score.plan_train(max(min(traffic.rate, score.ENOUGH_DIRECT), looks.limit), math.inf)
+        elif strain or traffic.rate > score.LIGHT_RATE:
+            train = score.plan_train(traffic.rate, peer.sent_bytes - looks.sent)
+        facts = await self._facts_of_current(peer, current, traffic, train)
+        if lossy_udp and facts.quality and facts.quality.loss >= LOSSY:
+            self._requests.notify(peer, DataLost())
+            self.add_tcp(peer)
+        tested: dict[Path | NodeId, tuple[Path, PathFacts]] = {}
+        # More rivals may turn up meanwhile, since this look has asked for them.
+        while peer.in_use is current and (
+            rival := next((r for r in self._rivals(peer, current, looks, strain) if r not in tested), None)
+        ):
+            path = rival if isinstance(rival, Path) else self._paths.relay_path(peer, rival)
+            tested[rival] = path, await self._facts_of_rival(peer, path, facts, train)
+        open_ones = [each for each in tested.values() if not each[0].closed]
+        best = score.best_move(facts, [each[1] for each in open_ones])
+        if best and peer.in_use is current and not peer.closed:
+            self._paths.move(peer, open_ones[best[0]][0], best[1])
+            looks.pauses.reset()
+
+    async def _facts_of_current(
+        self, peer: Peer, path: Path, traffic: Load, train: Train | None
+    ) -> PathFacts:
+        if train is None:
+            return await self._timed(peer, path)
+        if score.outruns_trains(traffic.rate):
+            path.carried, path.carried_until = traffic.rate, self._now() + CARRIED_S
+            return path.facts(Quality(rtt_s=path.rtt, loss=traffic.loss, bytes_per_s=traffic.rate))
+        if (relay := self._peers.get(path.via) if path.via else None) and relay.is_busy(self._now()):
+            # A short train would pass within the share's allowance for bursts.
+            return path.facts(Quality(rtt_s=path.rtt, bytes_per_s=traffic.rate, busy=True))
+        # If the burst was spread out, the line is the limit and a train would only fill its queue.
+        tested = await self._load(peer, path, train, lambda burst: (burst.bytes_per_s or 0) >= train.pace)
+        lost_all = tested is None and path.estimator.black_hole() is not None
+        rate = max(traffic.rate, (tested.bytes_per_s or 0.0) if tested else 0.0)
+        loss = 1.0 if lost_all else min(traffic.loss, tested.loss if tested else 1.0)
+        return path.facts(Quality(rtt_s=tested.rtt_s if tested else path.rtt, loss=loss, bytes_per_s=rate))
+
+    async def _facts_of_rival(
+        self, peer: Peer, path: Path, current: PathFacts, train: Train | None
+    ) -> PathFacts:
+        if train is None or current.quality is None:
+            return await self._timed(peer, path)
+
+        def could_win(burst: Quality) -> bool:
+            at_best = evolve(burst, loss=0.0, bytes_per_s=math.inf if _kept_up(burst) else burst.bytes_per_s)
+            return score.choose_path(current, path.facts(at_best)) is not None
+
+        tested = await self._load(peer, path, train, could_win) or Quality(rtt_s=0, loss=1, bytes_per_s=0)
+        untestable = path.kind is current.kind and score.outruns_trains(current.quality.bytes_per_s or 0.0)
+        if untestable and _kept_up(tested):
+            tested = evolve(
+                tested, bytes_per_s=path.carried if self._now() < path.carried_until else math.inf
             )
-            self._paths.select(peer, peer.path, move)
-            self._trials.announce(peer, self._course(peer))
+        return path.facts(tested)
 
-    def _on_link_changed(self, relay: Peer, before: Path | None) -> None:
-        """A relay that is not the peer's home serves only while both ends are linked to it.
+    async def _timed(self, peer: Peer, path: Path) -> PathFacts:
+        timed = await self._send_train(peer, path, ROUND_TRIP_PROBES, 0, MAX_PACE)
+        return path.timed(timed.rtt_s if timed else None)
 
-        A peer that is heard directly is never silent, so nothing else would end its detour.
-        """
-        if relay.path is None and relay.record.supernode:
-            for peer in [each for each in self._courses if each.via == relay.id]:
-                if set(peer.record.relays) <= {relay.id}:
-                    self._end_detour(peer)
-                elif peer.detoured or relay.id not in peer.record.relays:
-                    peer.try_next_home()
+    async def _load(
+        self, peer: Peer, path: Path, train: Train, go_on: Callable[[Quality], bool]
+    ) -> Quality | None:
+        """A burst comes first. It finds the pace that will not fill a line, which may be someone else's."""
+        burst = await self.burst(peer, path)
+        if burst is None or not burst.bytes_per_s or not go_on(burst):
+            return burst
+        pace, size = min(train.pace, burst.bytes_per_s), _probe_size(path)
+        count = max(BURST_PROBES, int(min(train.size, pace * score.TRAIN_S) / size))
+        return await self._send_train(peer, path, count, size, pace)
 
-    def _note_relay(self, peer: Peer, before: Path | None, move: WayMove | None) -> None:
-        if course := self._courses.get(peer):
-            course.relay = peer.via
+    async def burst(self, peer: Peer, path: Path, *, both_ways: bool = False) -> Quality | None:
+        """A few padded probes at once. None if none is answered."""
+        flags = ProbeFlag.ECHO if both_ways else 0
+        return await self._send_train(peer, path, BURST_PROBES, _probe_size(path), MAX_PACE, flags)
 
-    def _log_failover(self, peer: Peer, course: Course) -> None:
-        course.nearing.reset()
-        reason = f"The way through {self._peers.label(course.relay)} had stopped working for one of the two."
-        relay = WayFacts(WayKind.RELAY)
-        self._paths.moved.emit(peer, peer.path, WayMove(MoveCause.FAILOVER, reason, relay, relay))
+    async def _send_train(
+        self, peer: Peer, path: Path, count: int, size: int, pace: float, flags: int = 0
+    ) -> Quality | None:
+        async with self._one_train:
+            if path is peer.in_use:
+                await trio.sleep(path.pacer.make_way(min(count, BURST_PROBES) * size, self._now()))
+            times = path.train = []
+            began = self._now()
+            try:
+                for number in range(count):
+                    if (early := began + number * size / pace - self._now()) > PACING_SLACK_S:
+                        await trio.sleep(early)
+                    self._paths.probe_path(peer, path, flags | ProbeFlag.TRAIN, size)
+                sent_at = self._now()
+                while len(times) < count and not path.closed:
+                    wait = max(path.round_trip.allow(LAST_REPLY), path.round_trip.timeout)
+                    if self._now() > max(sent_at, times[-1].answered_at if times else NEVER) + wait:
+                        break
+                    await trio.sleep(POLL_S)
+            finally:
+                path.train = None
+        return score.of_train([each for each in times if each.left_at >= began], count, size, pace)
+
+
+def _probe_size(path: Path) -> int:
+    return RELAYED_PROBE if path.via else DIRECT_PROBE
+
+
+def _is_heavy(path: Path, now: float) -> bool:
+    return path.estimator.is_settled() and score.outruns_trains(path.estimator.load(now).rate)
+
+
+def _kept_up(tested: Quality) -> bool:
+    return score.outruns_trains(tested.bytes_per_s or 0.0) and tested.loss < score.CLEAN

@@ -1,13 +1,14 @@
 """The peers that this node has sessions with: how they come, age and go."""
 
 from collections.abc import Iterator
+from functools import partial
 
 from overlay_agent.base.host import Clock
 from overlay_agent.base.signals import Signal, every
 from overlay_agent.link.handshakes import Arrival
-from overlay_agent.link.meter import Meter
+from overlay_agent.link.path import NEVER, Carrier, Path
 from overlay_agent.link.paths import Paths
-from overlay_agent.link.peer import NEVER, Carrier, Path, Peer
+from overlay_agent.link.peer import Peer
 from overlay_agent.link.tcp.carrier import TcpCarrier
 from peers.record import Record
 from peers.session import Session
@@ -49,7 +50,7 @@ class PeerTable:
         # The same, for a peer that has no direct UDP path.
         self.talks_relayed: Signal[Peer] = Signal()
         every(clock, SWEEP_S, self._sweep)
-        paths.unwanted.connect(self._on_unwanted)
+        paths.on_unwanted = self._on_unwanted
         paths.proved.connect(self._trust_connection)
         paths.dropped.connect(self._close_connection)
 
@@ -61,19 +62,6 @@ class PeerTable:
 
     def get(self, peer_id: NodeId) -> Peer | None:
         return self._peers.get(peer_id)
-
-    @property
-    def any_on_udp(self) -> bool:
-        return any(peer.on_udp and peer.linked for peer in self._peers.values())
-
-    def udp_gets_as_far_as(self, ip: str, *, in_use: bool = False) -> bool:
-        """Whether a live UDP path leads that far. With `in_use`, not one that traffic has left."""
-        return any(
-            path.shows_udp_towards(ip)
-            for peer in self._peers.values()
-            for path in peer.paths.values()
-            if path is peer.path or not in_use
-        )
 
     def label(self, peer_id: NodeId | None) -> str | None:
         """A name where we have one, else the id."""
@@ -93,8 +81,9 @@ class PeerTable:
         if peer is None:
             if len(self._peers) >= MAX_PEERS and not self._make_room():
                 return None
-            peer = Peer(record.id, record, hello.instance, session, now, via=next(iter(record.relays), None))
+            peer = Peer(record.id, record, hello.instance, session, now)
             self._peers[peer.id] = peer
+            self._use_first_home(peer, record)
         else:
             peer.older.insert(0, peer.session)
             self._retire(peer, 0 if restarted else MAX_OLDER_SESSIONS)
@@ -103,9 +92,8 @@ class PeerTable:
         self._keyed_at[session.index] = now
         peer.heard(now)
         if restarted:
-            peer.meter, peer.via = Meter(), next(iter(record.relays), peer.via)
-            for path in list(peer.paths.values())[::-1]:
-                self._paths.drop(peer, path)
+            self._paths.drop_all(peer)
+            self._use_first_home(peer, record)
             self.restarted.emit(peer)
         # A node that was restored from an old image counts from a lower number.
         if record.seq > peer.record.seq or (restarted and record != peer.record):
@@ -115,9 +103,20 @@ class PeerTable:
             if path.round_trip.smoothed is None:
                 self._paths.check(peer, path)
         else:
-            peer.relayed_round_trip.answered(arrival.elapsed_s, repeated=arrival.repeated)
+            if peer.relay:
+                peer.relay.round_trip.answered(arrival.elapsed_s, repeated=arrival.repeated)
+            # By then the packet that names the relay has been handled.
+            self._clock.call_later(0, partial(self._time_relay, peer))
         self.admitted.emit(peer, arrival)
         return peer
+
+    def _use_first_home(self, peer: Peer, record: Record) -> None:
+        if record.relays:
+            self._paths.use_relay(peer, record.relays[0])
+
+    def _time_relay(self, peer: Peer) -> None:
+        if peer.relay and peer.relay.round_trip.smoothed is None:
+            self._paths.probe_path(peer, peer.relay)
 
     def update_record(self, peer: Peer, record: Record) -> None:
         if record.id == peer.id and record.seq > peer.record.seq:
@@ -127,7 +126,7 @@ class PeerTable:
         # A relay that we are linked to, and that was not its home, serves whatever homes it has now.
         chosen = peer.via in self._peers and peer.via not in peer.record.relays
         if peer.via not in record.relays and not chosen:
-            peer.via = next(iter(record.relays), peer.via)
+            self._use_first_home(peer, record)
         peer.record = record
         self.record_changed.emit(peer)
 
@@ -151,8 +150,7 @@ class PeerTable:
         del self._peers[peer.id]
         self._retire(peer, 0)
         del self.sessions[peer.session.index], self._keyed_at[peer.session.index]
-        for path in list(peer.paths.values()):
-            self._paths.drop(peer, path)
+        self._paths.drop_all(peer)
         self.gone.emit(peer)
 
     def drop_carrier(self, carrier: Carrier) -> None:

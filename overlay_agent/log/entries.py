@@ -18,6 +18,7 @@ import cattrs
 from attrs import frozen
 
 from overlay_agent.base.decisions import Entry, Kind, home, host, nat, node, path, role, route, traversal
+from overlay_agent.base.decisions.stream import Limited, StreamOutcome
 from overlay_agent.base.errors import InputError
 from overlay_agent.log.query import Row
 from planner.address import Address, Family
@@ -55,6 +56,7 @@ _SHAPES: Mapping[tuple[str, str | None], type[Entry]] = {
     (Kind.PATH, path.PathOutcome.RELAYED): path.OnRelay,
     (Kind.PATH, path.PathOutcome.LOST): path.NoPath,
     (Kind.PATH, path.PathOutcome.CLOSED): path.SessionEnded,
+    (Kind.STREAM, StreamOutcome.LIMITED): Limited,
     (Kind.ROUTE, route.RouteOutcome.FALLBACK): route.Fallback,
     (Kind.ROUTE, route.RouteOutcome.NO_WAY_IN): route.NoWayIn,
     (Kind.ROUTE, route.RouteOutcome.UNREACHABLE): route.Unanswered,

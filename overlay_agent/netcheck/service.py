@@ -15,7 +15,8 @@ from overlay_agent.base.host import FAR_AWAY
 from overlay_agent.base.signals import Coalescer, Signal
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.main_socket import MainSocket
-from overlay_agent.link.peer import Path, Peer
+from overlay_agent.link.path import Path
+from overlay_agent.link.peer import Peer
 from peers.record import Contact, Record
 from planner.address import Address, Family
 from planner.causes import Certainty

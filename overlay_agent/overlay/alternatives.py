@@ -4,7 +4,8 @@ from functools import partial
 
 from overlay_agent.base.host import Host, Timer
 from overlay_agent.link.layer import LinkLayer
-from overlay_agent.link.peer import NEVER, Path, Peer
+from overlay_agent.link.path import NEVER, Path
+from overlay_agent.link.peer import Peer
 from overlay_agent.overlay.dialer import Dialer
 from peers.bounded import Backoff
 from peers.scope import is_private

@@ -19,7 +19,8 @@ from overlay_agent.base.errors import InputError, PeerUnreachableError, RefusedE
 from overlay_agent.base.signals import every
 from overlay_agent.link.handshakes import Arrival, first_success
 from overlay_agent.link.layer import LinkLayer
-from overlay_agent.link.peer import NEVER, SILENCE, Peer
+from overlay_agent.link.path import NEVER
+from overlay_agent.link.peer import SILENCE, Peer
 from overlay_agent.link.requests import awaited
 from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.overlay.dialer import Dialer
@@ -31,7 +32,6 @@ from overlay_agent.overlay.settings import OverlaySettings
 from overlay_agent.overlay.successors import Successors
 from overlay_agent.overlay.tries import Done, SharedTries, Try, race
 from peers.bounded import Backoff, Recent
-from peers.packets import Frame
 from peers.record import Record
 from peers.scope import is_private
 from peers.wire.codec import NodeId
@@ -82,7 +82,7 @@ class Connector:
         self._sockets = link.sockets
         self._peers = link.peers
         self._handshakes = link.handshakes
-        self._links = link.links
+        self._paths = link.paths
         self._dialer = dialer
         self._directory = directory
         directory.test_keys_with(self)
@@ -99,7 +99,7 @@ class Connector:
         self._logged_at: Recent[NodeId, float] = Recent(MAX_REMEMBERED)
         for table in (self._tried_at, self._logged_at):
             every(clock, 5 * FALLBACK_LOG_S, table.age)
-        link.links.silent.connect(self._on_silence)
+        link.paths.silent.connect(self._on_silence)
         link.paths.changed.connect(lambda peer, before: self._remember(peer))
         link.peers.first_talk.connect(self._remember)
         link.peers.gone.connect(lambda peer: self._considered_at.pop(peer, None))
@@ -240,7 +240,7 @@ class Connector:
         self._handshakes.begin(
             record,
             None,
-            lambda packet: self._links.to_relay.emit(record.id, next(homes), [packet]),
+            lambda packet: self._paths.send_across(record.id, next(homes), [packet]),
             RELAYED_TIMEOUT_S,
             done,
             attempt_from=attempt_from,
@@ -248,12 +248,11 @@ class Connector:
         )
 
     def _on_silence(self, peer: Peer) -> None:
-        """First its other home; then a new record and a new session, for it may have moved or restarted."""
-        peer.try_next_home()
+        """If its other home is silent too, it may have moved or restarted, and needs a new session."""
         if peer.path is None and peer.silences >= MAX_SILENCES:
             self._peers.drop(peer)
-        elif peer.path is None:
-            self._links.send(peer, Frame.PROBE, b"")
+        elif peer.path is None and peer.relay:
+            self._paths.probe_path(peer, peer.relay)
             if peer.silences > 1 and peer.is_wanted(self._clock.now()):
                 self.reconnect(peer.id)
 
@@ -269,9 +268,9 @@ class Connector:
             self._across(peer.record, done)
 
     def _consider_shortcut(self, peer: Peer) -> None:
-        relayed = peer.relayed_bytes - self._considered_at.get(peer, 0)
+        relayed = peer.sent_bytes - self._considered_at.get(peer, 0)
         if relayed > SHORTCUT_BYTES and peer.via and peer.via != self._own.id:
-            self._considered_at[peer] = peer.relayed_bytes
+            self._considered_at[peer] = peer.sent_bytes
             home = self._peers.get(peer.via)
             if home is None or home.path is None:
                 self._directory.find(peer.via, self._link_to)

@@ -9,7 +9,8 @@ from overlay_agent.base.context import NodeContext
 from overlay_agent.base.decisions.host import HostOutcome, PortChange
 from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.link.layer import LinkLayer
-from overlay_agent.link.peer import Path, Peer
+from overlay_agent.link.path import Path
+from overlay_agent.link.peer import Peer
 from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.netcheck.stun_client import Client
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes

@@ -14,7 +14,8 @@ from attrs import frozen
 
 from overlay_agent.base.context import NodeContext
 from overlay_agent.link.layer import LinkLayer
-from overlay_agent.link.peer import Carrier, Peer
+from overlay_agent.link.path import Carrier
+from overlay_agent.link.peer import Peer
 from overlay_agent.link.requests import awaited
 from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.overlay.own_record import OwnRecord

@@ -28,8 +28,9 @@ from overlay_agent.base.decisions.home import (
 from overlay_agent.base.errors import OverlayError, RefusedError
 from overlay_agent.base.host import Host
 from overlay_agent.base.signals import Signal, Wakeup
+from overlay_agent.link.path import Path
 from overlay_agent.link.paths import Paths
-from overlay_agent.link.peer import Hold, Path, Peer
+from overlay_agent.link.peer import Hold, Peer
 from overlay_agent.link.requests import Requests
 from overlay_agent.link.table import PeerTable
 from overlay_agent.overlay.dialer import Dialer
@@ -45,7 +46,7 @@ from peers.wire.codec import ID_BYTES, NodeId
 from peers.wire.general import Ok
 from peers.wire.overlay import Attach, Detach, Introduce, Move, Survey, Surveyed
 from peers.wire.serving import Dismiss
-from planner.serving import ServiceQuality
+from planner.score import Quality
 
 HOMES = 2
 # A dead supernode costs this long before the next is tried as well.
@@ -223,7 +224,7 @@ class Homes:
             elif peer and await self._ask_for_place(peer):
                 self._take(peer)
 
-    async def swap(self, home: Peer, better: Peer, measured: ServiceQuality, other: ServiceQuality) -> bool:
+    async def swap(self, home: Peer, better: Peer, measured: Quality, other: Quality) -> bool:
         """False if the better one gives no place."""
         if self._stopped or not await self._ask_for_place(better):
             return False
@@ -272,8 +273,8 @@ class Homes:
         peer: Peer,
         cause: LeavingCause,
         reason: str,
-        measured: ServiceQuality | None = None,
-        other: ServiceQuality | None = None,
+        measured: Quality | None = None,
+        other: Quality | None = None,
     ) -> None:
         (self._homes if peer in self._homes else self._leaving).remove(peer)
         peer.release(Hold.HOME)

@@ -12,7 +12,8 @@ from overlay_agent.base.context import NodeContext
 from overlay_agent.base.decisions.route import NoWayIn
 from overlay_agent.base.host import Timer
 from overlay_agent.link.layer import LinkLayer
-from overlay_agent.link.peer import Path, Peer
+from overlay_agent.link.path import Path
+from overlay_agent.link.peer import Peer
 from overlay_agent.link.tcp import TcpTransport
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.local_node import LocalNode

@@ -53,7 +53,7 @@ class OverlayLayer:
         proxy: Proxy | None,
         tcp: TcpSettings,
     ) -> None:
-        host, recorder, counts = context.host, context.recorder, context.counts
+        host, recorder = context.host, context.recorder
         own, peer_cache, membership = local.own, local.peer_cache, local.membership
         self._tasks = context.tasks
         self._links = link.links
@@ -73,7 +73,7 @@ class OverlayLayer:
         self._peers = peers
         self.supernodes = supernodes = LinkedSupernodes(peers, paths, peer_cache, admits)
         self.router = router = KeyRouter(own, supernodes, requests)
-        self.relay = Relay(clock, own, peers, supernodes, link.links, settings.relay_bytes_per_second, counts)
+        self.relay = Relay(context, own, link, supernodes, settings)
         self.replicator = RecordReplicator(
             clock, own, supernodes, requests, router, admits, restarted=local.ran_before
         )
@@ -115,7 +115,8 @@ class OverlayLayer:
         self.other_versions = OtherVersions(context, peers)
         self._follow_the_host(context, local, link, netcheck)
         paths.proved.connect(lambda peer, path: self.tcp.trust(path.carrier))
-        link.steering.needs_tcp.connect(dialer.add_tcp)
+        link.steering.add_tcp = dialer.add_tcp
+        context.problems.watch(self.homes.problem)
         SecretNews(context, membership, link)
         context.problems.watch(lambda: self.publisher.problem)
         membership.peer_blocked.connect(self._shut_out)
@@ -156,6 +157,10 @@ class OverlayLayer:
         self._remembered_port.start()
         self._tasks.start_service(self.bootstrap.run)
         self._tasks.start_service(self.homes.run)
+
+    def set_limits(self, settings: OverlaySettings) -> None:
+        self.clients.set_limit(settings.max_clients)
+        self.relay.load.set_limits(settings)
 
     def _shut_out(self, peer_id: NodeId) -> None:
         if peer := self._peers.get(peer_id):

@@ -13,7 +13,8 @@ from attrs import evolve, frozen
 from overlay_agent.base.context import NodeContext
 from overlay_agent.base.decisions.route import NewKey, OtherVersion
 from overlay_agent.link.handshakes import Arrival, Handshakes
-from overlay_agent.link.peer import Carrier, Peer
+from overlay_agent.link.path import Carrier
+from overlay_agent.link.peer import Peer
 from overlay_agent.link.table import PeerTable
 from overlay_agent.overlay.local_node import LocalNode
 from peers.bounded import Recent, TokenBucket, put_newest

@@ -1,16 +1,12 @@
 """Carrying end-to-end packets across the overlay. A relay sees only the envelope."""
 
-from collections import Counter
-
-from overlay_agent.base.host import Clock
-from overlay_agent.base.signals import Signal
-from overlay_agent.link.links import Links
+from overlay_agent.base.context import NodeContext
+from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import Peer
-from overlay_agent.link.table import PeerTable
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.own_record import OwnRecord
-from overlay_agent.overlay.relay_holds import RelayHolds, relayed_size
-from peers.fair_share import MIN_BURST_BYTES, FairShare
+from overlay_agent.overlay.relay_load import RelayLoad
+from overlay_agent.overlay.settings import OverlaySettings
 from peers.packets import ENVELOPE, Frame
 from peers.record import Record
 from peers.routing import bucket, distance
@@ -21,51 +17,34 @@ from peers.wire.overlay import MAX_HOPS
 GRACE_S = 60.0
 # A packet that cannot get nearer may go sideways, but not for long.
 DETOUR_HOPS = 4
-# Less than this is signalling and messages, which nobody need watch.
-DEMAND_BYTES = 16_384
-# Room for any burst of a sender that keeps to its share, since a relay would drop parts of datagrams.
-RELAY_BURST_BYTES = 3 * MIN_BURST_BYTES
+# The two ends slow down for a queue here, so it can be longer than that of their own datagrams.
+FRESH_S = 0.25
 
 
 class Relay:
     def __init__(
         self,
-        clock: Clock,
+        context: NodeContext,
         own: OwnRecord,
-        peers: PeerTable,
+        link: LinkLayer,
         supernodes: LinkedSupernodes,
-        links: Links,
-        bytes_per_s: float,
-        counts: Counter[str],
+        settings: OverlaySettings,
     ) -> None:
-        self._now = clock.now
+        self._now = context.host.clock.now
         self._own = own
-        self._peers = peers
+        self._peers = link.peers
         self._supernodes = supernodes
-        self._links = links
-        self._counts = counts
-        self._share = FairShare(bytes_per_s, RELAY_BURST_BYTES)
+        self._links = link.links
+        self._counts = context.counts
         self._serves_until = float("-inf")
-        # What each sender has asked this node to relay since `take_demand`, dropped or not.
-        self._demand: dict[Peer, int] = {}
-        self._demand_bytes = 0
-        self.holds = RelayHolds(clock, counts)
-        # The demand has passed `DEMAND_BYTES`. A listener must take it.
-        self.in_demand: Signal[[]] = Signal()
-        links.to_relay.connect(self.send)
-        links.on_frames(Frame.ROUTED, self._on_routed, ENVELOPE.size)
+        self.load = RelayLoad(context, link, settings)
+        link.paths.send_across = self.send
+        link.links.on_frames(Frame.ROUTED, self._on_routed, ENVELOPE.size)
         own.changed.connect(self._on_own_record)
 
     def _on_own_record(self, before: Record) -> None:
         if before.supernode != self._own.is_supernode:
             self._serves_until = float("inf") if self._own.is_supernode else self._now() + GRACE_S
-
-    def set_limit(self, bytes_per_s: float) -> None:
-        self._share.set_rate(bytes_per_s)
-
-    def take_demand(self) -> dict[Peer, int]:
-        demand, self._demand, self._demand_bytes = self._demand, {}, 0
-        return demand
 
     def send(self, to: NodeId, home: NodeId, packets: list[bytes]) -> None:
         own_home = self._return_address(home)
@@ -82,14 +61,12 @@ class Relay:
             homes = self._own.record.homes
             others = [each for each in self._supernodes.ids() if each not in homes] if homes else []
             hop = self._supernodes.nearest(home, others) or self._supernodes.nearest(home)
-        if hop and own_home:
-            self._pass(hop, to, ENVELOPE.pack(MAX_HOPS, to, home, own_home), packets)
+        if hop and own_home and (packets := self._within_share(hop, to, packets)):
+            # The pacer of the whole path has let these through, so they do not wait for this link's.
+            self._links.send_many(hop, Frame.ROUTED, packets, ENVELOPE.pack(MAX_HOPS, to, home, own_home))
 
-    def _pass(self, hop: Peer, to: NodeId, envelope: bytes, packets: list[bytes]) -> None:
-        if hop.id != to:
-            packets = self.holds.within_share(hop.id, to, packets)
-        if packets:
-            self._links.send_many(hop, Frame.ROUTED, packets, envelope)
+    def _within_share(self, hop: Peer, to: NodeId, packets: list[bytes]) -> list[bytes]:
+        return packets if hop.id == to else self.load.within_share(hop, to, packets)
 
     def _return_address(self, their_home: NodeId) -> NodeId | None:
         record = self._own.record
@@ -128,17 +105,6 @@ class Relay:
         if hop is None or hop.path is None or not 0 < hops <= MAX_HOPS or now > self._serves_until:
             self._counts["relay_no_route"] += len(packets)
             return
-        size = relayed_size(packets)
-        self._note_demand(sender, size)
-        admitted = self._share.admit_many(sender.id, packets, size, now)
-        if admitted is not packets:
-            self._counts["relay_over_cap"] += len(packets) - len(admitted)
-            size = relayed_size(admitted)
-        self._counts["relayed_bytes"] += size
-        self._pass(hop, to, bytes([hops - 1]) + envelope[1:], admitted)
-
-    def _note_demand(self, sender: Peer, size: int) -> None:
-        self._demand[sender] = self._demand.get(sender, 0) + size
-        before, self._demand_bytes = self._demand_bytes, self._demand_bytes + size
-        if before < DEMAND_BYTES <= self._demand_bytes:
-            self.in_demand.emit()
+        if packets := self._within_share(hop, to, self.load.admit(sender, packets)):
+            onward = bytes([hops - 1]) + envelope[1:]
+            self._links.send_paced(hop, Frame.ROUTED, packets, onward, sender.id, FRESH_S, "relay_over_line")

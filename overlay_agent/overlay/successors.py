@@ -3,7 +3,7 @@
 import shlex
 
 from overlay_agent.base.host import Clock
-from overlay_agent.link.peer import NEVER
+from overlay_agent.link.path import NEVER
 from overlay_agent.overlay.directory import records_in
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.peer_cache import PeerCache

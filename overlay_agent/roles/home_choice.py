@@ -7,27 +7,27 @@ from overlay_agent.base.host import Timer
 from overlay_agent.link.peer import Peer
 from overlay_agent.link.requests import awaited
 from overlay_agent.overlay.layer import OverlayLayer
-from overlay_agent.roles.service_meter import ServiceMeter
+from overlay_agent.roles.serving import Serving
 from peers.contact_book import ContactBook
-from planner.serving import ServiceQuality, could_be_bettered, is_better
+from planner.score import Quality, could_be_bettered, is_better_home, score
 
 # The pause doubles after each look that changes nothing.
 FIRST_PAUSE_S, MAX_PAUSE_S = 120.0, 1800.0
 # After a home has said that it is busy.
 HURRIED_PAUSE_S = 15.0
-# Each costs a handshake, and a train of requests only if its round trip is promising.
+# Each costs a handshake, and a burst of probes only if its round trip is promising.
 TRIED_IN_A_LOOK = 2
 
 
 class HomeChoice:
     def __init__(
-        self, context: NodeContext, overlay: OverlayLayer, book: ContactBook, meter: ServiceMeter
+        self, context: NodeContext, overlay: OverlayLayer, book: ContactBook, serving: Serving
     ) -> None:
         self._host = context.host
         self._tasks = context.tasks
         self._overlay = overlay
         self._book = book
-        self._meter = meter
+        self._serving = serving
         self._pause = FIRST_PAUSE_S
         self._timer: Timer | None = None
         self._hurried_at = -MAX_PAUSE_S
@@ -51,7 +51,7 @@ class HomeChoice:
         self._pause = min(2 * self._pause, MAX_PAUSE_S)
         try:
             seen = [(home, each) for home in self._overlay.homes if (each := self._glance(home))]
-            worst = max(seen, key=lambda pair: pair[1].cost_s(), default=None)
+            worst = max(seen, key=lambda pair: score(pair[1]), default=None)
             others = [each for peer in self._overlay.supernodes if (each := self._glance(peer))]
             hopeful = self._pause == MAX_PAUSE_S
             if worst and could_be_bettered(worst[1], others, hopeful) and await self._replace(*worst):
@@ -59,15 +59,13 @@ class HomeChoice:
         finally:
             self._wait()
 
-    def _glance(self, supernode: Peer) -> ServiceQuality | None:
+    def _glance(self, supernode: Peer) -> Quality | None:
         """What the link's own probes have shown, which costs no packet."""
         if (path := supernode.path) is None or (least := path.round_trip.least) is None:
             return None
-        return ServiceQuality(
-            rtt_s=least, loss=path.loss, busy=self._overlay.relay.holds.is_busy(supernode.id)
-        )
+        return Quality(rtt_s=least, loss=path.loss, busy=supernode.is_busy(self._host.clock.now()))
 
-    async def _replace(self, home: Peer, glance: ServiceQuality) -> bool:
+    async def _replace(self, home: Peer, glance: Quality) -> bool:
         dialer, homes = self._overlay.dialer, [each.id for each in self._overlay.homes]
         known = self._book.ready(self._host.clock.now())
         others = [each for each in known if each.id not in homes and dialer.can_try(each)]
@@ -76,8 +74,8 @@ class HomeChoice:
             # A home is also an observer of the NAT, which it cannot be over TCP.
             if peer is None or not peer.record.supernode or (home.on_udp and not peer.on_udp):
                 continue
-            if (first := self._glance(peer)) and is_better(first, glance):
-                present, other = await self._meter.measure(home), await self._meter.measure(peer)
-                if present and other and not other.crowded and is_better(other.service, present.service):
-                    return await self._overlay.homes.swap(home, peer, present.service, other.service)
+            if (first := self._glance(peer)) and is_better_home(first, glance):
+                present, other = await self._serving.measure(home), await self._serving.measure(peer)
+                if present and other and not other.crowded and is_better_home(other.quality, present.quality):
+                    return await self._overlay.homes.swap(home, peer, present.quality, other.quality)
         return False

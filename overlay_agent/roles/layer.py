@@ -5,6 +5,7 @@ from functools import partial
 
 from overlay_agent.base.context import NodeContext
 from overlay_agent.link.layer import LinkLayer
+from overlay_agent.link.peer import Peer
 from overlay_agent.nat.layer import NatLayer
 from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.overlay.layer import OverlayLayer
@@ -14,15 +15,34 @@ from overlay_agent.roles.advertiser import Advertiser
 from overlay_agent.roles.agenda import Agenda
 from overlay_agent.roles.dial_back import DialBacks
 from overlay_agent.roles.electorate import VoterDraw
+from overlay_agent.roles.home_choice import HomeChoice
 from overlay_agent.roles.last_setting import swap_setting
 from overlay_agent.roles.polls import Polls
 from overlay_agent.roles.reach import Reach
+from overlay_agent.roles.relay_scout import RelayScout
 from overlay_agent.roles.service import RoleParts, Roles
 from overlay_agent.roles.serving import Serving
 from overlay_agent.roles.tcp_listeners import TcpListeners
 from overlay_agent.trust.credentials import Credentials
 from planner.role import PolicyFunction, RoleEvidence, RolePolicy, RoleSetting
 from planner.role.evidence import Labels
+
+
+def _choose_supernodes(
+    context: NodeContext, local: LocalNode, link: LinkLayer, overlay: OverlayLayer, settings: OverlaySettings
+) -> None:
+    """Even a node that does not measure supernodes answers those that do."""
+    serving, book = Serving(local.own, link, overlay), local.peer_cache.book
+    scout = RelayScout(context, link, overlay, book, serving)
+    if settings.measure_service:
+        homes = HomeChoice(context, overlay, book, serving)
+
+        def on_busy(supernode: Peer) -> None:
+            scout.on_busy(supernode)
+            homes.on_busy(supernode)
+
+        link.steering.find_relays = scout.search
+        overlay.relay.load.on_busy_relay = on_busy
 
 
 class RoleLayer:
@@ -46,8 +66,8 @@ class RoleLayer:
         host, own, discovery = context.host, local.own, nat.discovery
         self._tasks = context.tasks
         self._founds = local.founds
-        self.serving = Serving(context, local, link, overlay, serving)
-        capacity = self.serving.capacity
+        self._load = load = overlay.relay.load
+        _choose_supernodes(context, local, link, overlay, serving)
         started = host.clock.now()
 
         def uptime_s() -> int:
@@ -66,9 +86,9 @@ class RoleLayer:
                 reach=reach.facts(),
                 clients=len(overlay.clients),
                 max_clients=overlay.clients.limit,
-                relayed_bytes_per_s=round(capacity.carried),
-                line_bytes_per_s=capacity.line_bytes_per_s,
-                busy=capacity.busy,
+                relayed_bytes_per_s=round(load.carried),
+                line_bytes_per_s=load.line_bytes_per_s,
+                busy=load.busy,
                 neighbours=len(overlay.supernodes),
                 neighbour_clients=overlay.clients.usual_load,
                 known_supernodes=sum(not entry.failures for entry in local.peer_cache.book),
@@ -110,4 +130,4 @@ class RoleLayer:
 
     def resign(self) -> None:
         self.roles.resign()
-        self.serving.capacity.budget.save()
+        self._load.budget.save()

@@ -15,7 +15,7 @@ from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.peer import Peer
 from overlay_agent.link.requests import Respond, awaited
 from overlay_agent.overlay.layer import OverlayLayer
-from overlay_agent.roles.service_meter import ServiceMeter, ServiceOffer
+from overlay_agent.roles.serving import ServiceOffer, Serving
 from peers.bounded import TokenBucket
 from peers.contact_book import ContactBook
 from peers.record import Contact
@@ -25,7 +25,7 @@ from peers.wire.codec import ID_BYTES, NodeId
 from peers.wire.general import Ok, Refused
 from peers.wire.overlay import Survey, Surveyed
 from peers.wire.serving import LinkTo
-from planner.serving import BULK_BYTES
+from planner.score import BULK_BYTES, score
 
 MEASURED, OFFERED = 6, 2
 MAX_SEARCHES = 4
@@ -42,27 +42,26 @@ class RelayScout:
         link: LinkLayer,
         overlay: OverlayLayer,
         book: ContactBook,
-        meter: ServiceMeter,
+        serving: Serving,
     ) -> None:
         self._host = context.host
         self._tasks = context.tasks
         self._requests = link.requests
         self._overlay = overlay
         self._book = book
-        self._meter = meter
+        self._serving = serving
         self._peers = link.peers
         self._steering = link.steering
         self._searching: set[NodeId] = set()
         self._links = TokenBucket(LINKS_PER_S, LINK_BURST)
-        # One train at a time, or they would measure each other on this node's own line.
-        self._train = trio.Lock()
         link.requests.serve_later(LinkTo, self._on_link_to)
 
     def on_busy(self, relay: Peer) -> None:
         """The link layer takes some seconds to see that a pair is held back. The offers are ready by then."""
         now = self._host.clock.now()
         for peer in self._peers:
-            heavy = peer.relayed_bytes >= HEAVY_BYTES and now - peer.talked_at < TALKING_S
+            heavy = peer.relay is not None and peer.relay.pacer.sent >= HEAVY_BYTES
+            heavy = heavy and now - peer.talked_at < TALKING_S
             if heavy and peer.via == relay.id and peer.path_in_use is None:
                 self.search(peer)
 
@@ -77,7 +76,7 @@ class RelayScout:
             async with trio.open_nursery() as nursery:
                 for contact in await self._candidates(peer):
                     nursery.start_soon(contained, self._measure, contact, offers)
-            offers.sort(key=lambda offer: offer.service.cost_s(BULK_BYTES))
+            offers.sort(key=lambda offer: score(offer.quality, BULK_BYTES))
             for offer in offers[:OFFERED]:
                 with suppress(OverlayError):
                     await self._requests.ask(peer, LinkTo(offer.supernode.record.contact), Ok)
@@ -93,22 +92,20 @@ class RelayScout:
         if found := await overlay.router.ask(survey, Surveyed):
             for contact in (found.supernode, *found.contacts):
                 self._book.hear_of(contact)
+        now = self._host.clock.now()
         in_use = peer.via if peer.path_in_use is None else None
         others = [
             each
-            for each in self._book.ready(self._host.clock.now())
+            for each in self._book.ready(now)
             if each.id not in (peer.id, in_use) and overlay.dialer.can_try(each)
-            if not overlay.relay.holds.is_busy(each.id)
+            if not ((linked := self._peers.get(each.id)) and linked.is_busy(now))
         ]
         return rng.sample(others, min(MEASURED, len(others)))
 
     async def _measure(self, contact: Contact, offers: list[ServiceOffer]) -> None:
         supernode = await awaited(partial(self._overlay.dialer.link, contact))
-        if supernode and supernode.record.supernode:
-            async with self._train:
-                offer = await self._meter.measure(supernode)
-            if offer:
-                offers.append(offer)
+        if supernode and supernode.record.supernode and (offer := await self._serving.measure(supernode)):
+            offers.append(offer)
 
     def _on_link_to(self, peer: Peer, request: LinkTo, respond: Respond) -> None:
         def done(supernode: Peer | None) -> None:

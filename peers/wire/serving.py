@@ -1,20 +1,16 @@
 """Messages with which members find the supernodes that serve them best."""
 
 from attrs import field, frozen
-from attrs.validators import ge, gt, max_len
+from attrs.validators import ge, gt
 
 from peers.record import Contact
 from peers.wire.codec import wire
-
-MAX_PADDING = 400
 
 
 @wire("service-probe")
 @frozen
 class ServiceProbe:
-    """To a supernode, several at once: the replies show the round trip, the loss and the rate."""
-
-    padding: bytes = field(default=b"", validator=max_len(MAX_PADDING))
+    """To a supernode: how much room has it?"""
 
 
 @wire("service-report")
@@ -25,8 +21,6 @@ class ServiceReport:
     busy: bool = False
     # It would refuse another client, or soon ask one to move.
     crowded: bool = False
-    # The request's.
-    padding: bytes = field(default=b"", validator=max_len(MAX_PADDING))
 
 
 @wire("relay-busy")

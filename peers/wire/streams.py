@@ -22,8 +22,9 @@ _SERVICE = re.compile(rf"[a-z0-9][a-z0-9._-]{{0,{MAX_SERVICE_BYTES - 1}}}")
 _HEADER = struct.Struct("!BII")
 RECORD_HEADER_BYTES = _HEADER.size
 FLOW_NUMBER = struct.Struct("!I")
-MARK = struct.Struct("!BdQQ")  # kind, the sender's time, the datagrams and the bytes that it has sent
-RECEIPT = struct.Struct("!BdQQdQ")  # kind, those three, the receiver's time, the bytes that it has received
+# The stream that no OPEN names. It carries the session's large frames, each behind its length.
+FRAME_STREAM = 0
+FRAME_LENGTH = struct.Struct("!I")
 
 
 class StreamProtocolError(Exception):
@@ -36,8 +37,6 @@ class DatagramKind(IntEnum):
     PLAIN = 0
     TO_SERVICE = 1
     FROM_SERVICE = 2
-    MARK = 3
-    RECEIPT = 4
 
 
 class Op(IntEnum):

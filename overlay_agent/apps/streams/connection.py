@@ -3,8 +3,12 @@
 All channels travel as records on one QUIC stream. qh3 allows only 100 of its own, and when several of
 those fill the congestion window it holds acknowledgements back behind their data: two busy ends then
 wait for each other until they time out.
+
+Requests and replies that are too large for one burst travel here too, on a stream that needs no OPEN and no
+credit. Each is read as soon as it is whole, so none can pile up.
 """
 
+import math
 from typing import Protocol
 
 from overlay_agent.apps.streams.channel import Channel, ChannelState, Service
@@ -15,8 +19,17 @@ from overlay_agent.apps.streams.window import WindowBudget
 from overlay_agent.base.bugs import report_bug
 from overlay_agent.base.decisions import Named
 from overlay_agent.base.host import Clock
+from peers.packets import MAX_FRAME_BYTES
 from peers.round_trip import Deadline
-from peers.wire.streams import Op, OpenFlag, RecordReader, StreamProtocolError, StreamRecord
+from peers.wire.streams import (
+    FRAME_LENGTH,
+    FRAME_STREAM,
+    Op,
+    OpenFlag,
+    RecordReader,
+    StreamProtocolError,
+    StreamRecord,
+)
 
 # Bytes. Only a peer that asks for answers and takes none can pile up this much.
 MAX_BACKLOG = 16 * 1024 * 1024
@@ -73,7 +86,9 @@ class Connection:
         self._ids: list[bytes] = []
         self._last_number = 0
         self._busy_at = self._content_at = clock.now()
-        self._ended = False
+        self.ended = False
+        self._frame = bytearray()
+        self._frames_moved_at = -math.inf
         self._ticker = clock.call_later(TICK, self._tick)
         self.connection_id_issued(self.quic.connection_id)
 
@@ -94,20 +109,52 @@ class Connection:
     def open(self, service: Service, *, enquiry: bool) -> Channel:
         # Numbers wrap around, past those of streams that have lasted.
         number = self._last_number
-        while (number := (number + 1) % 2**32) in self.channels:
+        while (number := (number + 1) % 2**32) in self.channels or number == FRAME_STREAM:
             pass
         self._last_number = number
         body = bytes([OpenFlag.UDP * service.udp | OpenFlag.ENQUIRY * enquiry]) + service.name.encode()
         self.outbox.add_control(Op.OPEN, number, len(body), body)
         return self._add_channel(number, service)
 
+    def send_frame(self, frame: bytes) -> bool:
+        """False if too much is waiting already."""
+        if len(self.outbox) > MAX_BACKLOG:
+            return False
+        self._note_frames_moving()
+        self.outbox.add_data(
+            FRAME_STREAM, memoryview(FRAME_LENGTH.pack(len(frame)) + frame), self._note_frames_moving
+        )
+        return True
+
+    @property
+    def frames_moved_at(self) -> float:
+        """Any packet is progress while a frame is under way, or if the connection serves nothing else."""
+        under_way = not self.channels or self._frame or self.outbox.holds_data_of(FRAME_STREAM)
+        return max(self._frames_moved_at, self.quic.heard_at if under_way else -math.inf)
+
+    def _note_frames_moving(self) -> None:
+        self._frames_moved_at = self._busy_at = self._clock.now()
+
+    def _on_frame_bytes(self, data: bytes) -> None:
+        self._note_frames_moving()
+        self._frame += data
+        while len(self._frame) >= FRAME_LENGTH.size:
+            (length,) = FRAME_LENGTH.unpack_from(self._frame)
+            if not 0 < length <= MAX_FRAME_BYTES:
+                raise StreamProtocolError(f"a frame of {length} bytes")
+            if len(self._frame) < (end := FRAME_LENGTH.size + length):
+                return
+            frame = bytes(self._frame[FRAME_LENGTH.size : end])
+            del self._frame[:end]
+            self._owner.transport.on_frame(self.peer.id, frame)
+
     def forget(self, channel: Channel) -> None:
         del self.channels[channel.number]
 
     def end(self, why: str, *, tell_peer: bool = True) -> None:
-        if self._ended:
+        if self.ended:
             return
-        self._ended = True
+        self.ended = True
         self._ticker.cancel()
         try:
             self.quic.close(tell_peer=tell_peer)
@@ -128,13 +175,17 @@ class Connection:
     def has_bytes_to_send(self) -> bool:
         return bool(self.outbox)
 
+    @property
+    def has_channels(self) -> bool:
+        return bool(self.channels)
+
     def bytes_to_send(self, quota: int) -> bytearray:
         return self.outbox.take(quota)
 
     def bytes_received(self, data: bytes) -> None:
         try:
             for record in self._reader.feed(data):
-                if not self._ended:
+                if not self.ended:
                     self._handle(record)
         except StreamProtocolError as error:
             self.end(f"it broke the stream protocol ({error})")
@@ -158,7 +209,9 @@ class Connection:
 
     def _handle(self, record: StreamRecord) -> None:
         channel = self.channels.get(record.stream)
-        if record.op is Op.OPEN:
+        if record.stream == FRAME_STREAM and record.op is Op.DATA:
+            self._on_frame_bytes(record.body)
+        elif record.op is Op.OPEN:
             if self.dialled or channel:
                 raise StreamProtocolError("an OPEN out of turn")
             if len(self.outbox) > MAX_BACKLOG:

@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 import trio
 
-from overlay_agent.apps.streams.policer import Policer
 from overlay_agent.apps.streams.transport import Transport
 from overlay_agent.base.decisions import Named
 from overlay_agent.base.errors import InputError
-from overlay_agent.base.host import Clock
 from peers.wire.streams import FLOW_NUMBER, MAX_DATAGRAM_BYTES, DatagramKind
 
 # Datagrams that wait for the application: 2 MiB at worst. The oldest gives way, since it is the stalest.
@@ -19,7 +17,7 @@ MAX_WAITING = 256
 
 
 _FLOW_PREFIX_BYTES = 1 + FLOW_NUMBER.size
-_PLAIN, _MARK, _RECEIPT = (bytes([DatagramKind[name]]) for name in ("PLAIN", "MARK", "RECEIPT"))
+_PLAIN = bytes([DatagramKind.PLAIN])
 
 
 class Flow(NamedTuple):
@@ -35,11 +33,9 @@ class Flow(NamedTuple):
 
 
 class Datagrams:
-    def __init__(self, transport: Transport, clock: Clock, counts: Counter[str]) -> None:
+    def __init__(self, transport: Transport, counts: Counter[str]) -> None:
         self._transport = transport
-        self._clock = clock
         self._counts = counts
-        self._policers: dict[bytes, Policer] = {}
         self._waiting: deque[tuple[Named, bytes]] = deque(maxlen=MAX_WAITING)
         self._readers = trio.lowlevel.ParkingLot()
         self._flows: dict[tuple[bytes, bytes], Callable[[bytes], object]] = {}
@@ -49,7 +45,7 @@ class Datagrams:
 
     def send(self, peer: Named, data: bytes) -> None:
         check_size(data)
-        self._send(peer.id, _PLAIN + data)
+        self._transport.send_datagram(peer.id, _PLAIN + data)
 
     async def next(self) -> tuple[Named, bytes]:
         await trio.lowlevel.checkpoint()
@@ -65,7 +61,7 @@ class Datagrams:
 
         def send(data: bytes) -> None:
             if len(data) <= MAX_DATAGRAM_BYTES:
-                self._send(flow.peer_id, prefix + data)
+                self._transport.send_datagram(flow.peer_id, prefix + data)
             else:
                 self._counts["datagrams_too_large"] += 1
 
@@ -81,35 +77,17 @@ class Datagrams:
             if self._flows.get(key) is handler:
                 del self._flows[key]
 
-    def _send(self, peer_id: bytes, payload: bytes) -> None:
-        (self._policers.get(peer_id) or self._add_policer(peer_id)).send(payload)
-
-    def _add_policer(self, peer_id: bytes) -> Policer:
-        self._policers[peer_id] = Policer(self._clock, self._transport, peer_id, self._counts)
-        return self._policers[peer_id]
-
-    def forget(self, peer: Named) -> None:
-        """Its session has ended."""
-        self._policers.pop(peer.id, None)
-
     def receive(self, peer: Named, payload: bytes, direct: bool = True) -> None:
         """Parses outside bytes."""
-        policer, kind = self._policers.get(peer.id) or self._add_policer(peer.id), payload[:1]
-        if kind == _MARK:
-            policer.on_mark(payload)
-        elif kind == _RECEIPT:
-            policer.on_receipt(payload)
+        if handler := self._flows.get((peer.id, payload[:_FLOW_PREFIX_BYTES])):
+            handler(payload[_FLOW_PREFIX_BYTES:])
+        elif payload[:1] == _PLAIN and len(payload) <= 1 + MAX_DATAGRAM_BYTES and self.is_welcome(peer.id):
+            if len(self._waiting) == MAX_WAITING:
+                self._counts["datagrams_unread"] += 1
+            self._waiting.append((peer, payload[1:]))
+            self._readers.unpark()
         else:
-            policer.on_datagram(payload)
-            if handler := self._flows.get((peer.id, payload[:_FLOW_PREFIX_BYTES])):
-                handler(payload[_FLOW_PREFIX_BYTES:])
-            elif kind == _PLAIN and len(payload) <= 1 + MAX_DATAGRAM_BYTES and self.is_welcome(peer.id):
-                if len(self._waiting) == MAX_WAITING:
-                    self._counts["datagrams_unread"] += 1
-                self._waiting.append((peer, payload[1:]))
-                self._readers.unpark()
-            else:
-                self._counts["datagrams_undelivered"] += 1
+            self._counts["datagrams_undelivered"] += 1
 
     def close(self) -> None:
         self._closed = True

@@ -1,7 +1,7 @@
 """The only module that knows qh3: one QUIC connection, driven by a host's clock.
 
 Loading qh3 takes a tenth of a second, so import this module when the first connection is made.
-It uses one private name, `QuicConnection._core`, for the state of the sender and to save a call a packet.
+It uses private names of qh3 to read the sender's state, to save a call a packet, and to pick the curve.
 """
 
 import datetime
@@ -9,6 +9,7 @@ import logging
 import ssl
 from contextlib import suppress
 from functools import cache, partial
+from itertools import islice
 from typing import Protocol
 
 from cryptography import x509
@@ -17,17 +18,18 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from qh3.quic import events
 from qh3.quic.configuration import QuicConfiguration
 from qh3.quic.connection import QuicConnection, QuicConnectionError
-from qh3.tls import SignatureAlgorithm
+from qh3.quic.tls_bridge import QuicTlsBridge
+from qh3.tls import Group, SignatureAlgorithm
 
 from overlay_agent.apps.streams.transport import Transport
 from overlay_agent.base.bugs import report_bug
 from overlay_agent.base.host import Clock, Timer
 from peers.wire.streams import ALPN, CONNECTION_ID_BYTES, destination_id
-from planner.flight import FlightLimit
 
-# What a session carries in 1,500 bytes of IPv4. qh3 cannot change its size later, so on a narrower way it
-# is given one packet's data at a time. Below QUIC's least, the session splits packets.
-LARGEST_PACKET, SMALLEST_PACKET = 1442, 1200
+# What a session carries in 1,500 bytes of IPv4. qh3 cannot change its size later, so on a narrower path it
+# is given one packet's data at a time. On a path that is narrower still, or not yet measured, headers would
+# take too much, and the session splits packets of the last size.
+LARGEST_PACKET, SMALLEST_PACKET, SPLIT_PACKET = 1442, 800, 1200
 # What qh3 keeps free in a packet for its headers and an acknowledgement.
 PACKET_OVERHEAD = 64
 # Seconds. RFC 9002's 333 ms would leave a lost first packet unrepeated for a whole second.
@@ -40,6 +42,9 @@ MAX_UNREAD_PACKETS = 1024
 MAX_TURN_PACKETS = 256
 # Packets that arrive together, and are worth a turn of their own with no wait for more.
 WORTH_A_TURN = 16
+# qh3 acknowledges each packet, which through a relay costs a sixth of its size. So, as in TCP, a lone
+# packet of bulk waits this long for a second.
+BULK_PACKET, ACKNOWLEDGE_WITHIN = 1000, 0.04
 _STREAM = 0
 # The second is how the core says the same.
 _FAILURES = (QuicConnectionError, RuntimeError)
@@ -56,6 +61,9 @@ class QuicOwner(Protocol):
 
     @property
     def has_bytes_to_send(self) -> bool: ...
+
+    @property
+    def has_channels(self) -> bool: ...
 
     def bytes_to_send(self, quota: int) -> bytearray:
         """No more than `quota`, unless they are urgent."""
@@ -97,6 +105,14 @@ def _configuration(is_client: bool, round_trip_s: float | None) -> QuicConfigura
     return configuration
 
 
+class _Connection(QuicConnection):
+    def _create_tls(self, remote_source_cid: bytes | None) -> QuicTlsBridge:
+        # The default hybrid exchange doubles the packets of the handshake, which a large message waits for.
+        bridge = super()._create_tls(remote_source_cid)
+        bridge.tls._supported_groups = [Group.X25519]
+        return bridge
+
+
 class Quic:
     """One stream of bytes each way. Packets are gathered, and worked off together in one turn."""
 
@@ -108,7 +124,6 @@ class Quic:
         self._clock = clock
         self._transport = transport
         self._peer_id = peer_id
-        self._limit = FlightLimit()
         # Taken from the owner, and waiting for qh3's pacing.
         self._unfed = memoryview(b"")
         # qh3 keeps time from zero in whole nanoseconds, and Trio's clock starts anywhere.
@@ -119,10 +134,13 @@ class Quic:
         self._timer: Timer | None = None
         self._timer_at = 0.0
         self._ended = False
+        self._losses_repeated = 0
+        self._unacknowledged = 0
+        self._acknowledge_at = 0.0
         self._last_sent = b""
         self.established = False
         self.heard_at = self._epoch
-        self._quic = QuicConnection(
+        self._quic = _Connection(
             configuration=_configuration(first_packet is None, transport.round_trip(peer_id).smoothed),
             original_destination_connection_id=destination_id(first_packet) if first_packet else None,
         )
@@ -195,12 +213,18 @@ class Quic:
         now = self._clock.now() - self._epoch
         try:
             self._read(now)
-            if not self._ended:
+            if not self._ended and self._can_wait(now):
+                self._wake_at(self._acknowledge_at, now)
+            elif not self._ended:
                 self._write(now)
         except Exception as error:
             # Bytes may have gone missing half way, so no stream on it can be trusted to be whole.
             self._end("a fault in this node")
             report_bug(error)
+
+    def _can_wait(self, now: float) -> bool:
+        idle = self.established and not (self._ping_due or self._unfed or self._owner.has_bytes_to_send)
+        return idle and self._unacknowledged == 1 and now + SHORTEST_TIMER < self._acknowledge_at
 
     def _read(self, now: float) -> None:
         # What the owner writes in answer to an event leaves in this same turn.
@@ -226,13 +250,12 @@ class Quic:
     def _receive_unread(self, now: float) -> None:
         packets, self._unread = self._unread, []
         self.heard_at = self._epoch + now
-        core = self._quic._core
-        flight = core.bytes_in_flight if core else 0
+        self._unacknowledged += len(packets)
+        self._acknowledge_at = now + (ACKNOWLEDGE_WITHIN if len(packets[-1]) >= BULK_PACKET else 0)
         self._quic.receive_many_datagrams(packets, _ONE_ADDRESS, now)
-        if core and (size := flight - core.bytes_in_flight) > 0 and (round_trip_s := core.latest_rtt):
-            self._limit.acknowledged(now, round_trip_s, flight, size, core.loss_total, core.congestion_window)
 
     def _write(self, now: float) -> None:
+        self._unacknowledged = 0
         try:
             if self._ping_due:
                 self._ping_due = False
@@ -241,7 +264,7 @@ class Quic:
         except _FAILURES as error:
             self._end(str(error))
         else:
-            self._arm_timer(now)
+            self._wake_at(self._quic.get_timer(), now)
 
     def _dispatch_events(self) -> None:
         while not self._ended and (event := self._quic.next_event()):
@@ -262,13 +285,17 @@ class Quic:
     def _feed_and_transmit(self, now: float) -> None:
         """Gives qh3 only what it may send now, so that a keystroke waits behind nothing."""
         core = self._quic._core
+        if core and self.established and core.loss_total > self._losses_repeated and not self._repeat(now):
+            return
         if core is None or not self.established or not (self._unfed or self._owner.has_bytes_to_send):
             self._transmit(self._poll(now))
             return
         # What qh3 still holds goes first.
         packets = self._poll(now) if core.get_send_buffer_size() else []
-        size = min(max(self._transport.room(self._peer_id), SMALLEST_PACKET), LARGEST_PACKET)
-        data_size = size - PACKET_OVERHEAD
+        room = self._transport.room(self._peer_id)
+        size = min(room, LARGEST_PACKET) if room >= SMALLEST_PACKET else SPLIT_PACKET
+        # After heavy loss qh3 falls back to its smallest packets.
+        data_size = min(size, core.active_path[5]) - PACKET_OVERHEAD
         if not core.get_send_buffer_size():
             if not self._unfed:
                 quota = min(self._free_packets(), MAX_TURN_PACKETS) * data_size
@@ -279,12 +306,36 @@ class Quic:
             if self._free_packets() > 0 and not self._unfed and not core.get_send_buffer_size():
                 self.take_turn_soon()
             else:
-                self._transport.held_back(self._peer_id)
+                self._transport.wait_for_quota(self._peer_id, self._on_quota)
+
+    def _repeat(self, now: float) -> bool:
+        """Sends what was lost at the path's pace, where qh3 would send it at once. True if that is all."""
+        core = self._quic._core
+        assert core
+        most = max(1, int(min(self._transport.quota(self._peer_id) / LARGEST_PACKET, MAX_TURN_PACKETS)))
+        packets = [each[0] for each in islice(iter(partial(core.poll_transmit, now), None), most)]
+        self._transmit(packets)
+        if len(packets) < most:
+            self._losses_repeated = core.loss_total
+        elif self._transport.quota(self._peer_id) > 0:
+            self.take_turn_soon()
+        else:
+            self._transport.wait_for_quota(self._peer_id, self._on_quota)
+        return len(packets) < most
+
+    def _on_quota(self) -> bool:
+        core = self._quic._core
+        repeating = core is not None and core.loss_total > self._losses_repeated
+        if waiting := not self._ended and (repeating or self._owner.has_bytes_to_send):
+            self.take_turn_soon()
+        return waiting
 
     def _free_packets(self) -> int:
         core = self._quic._core
         assert core
-        return (min(core.congestion_window, self._limit.bytes) - core.bytes_in_flight) // LARGEST_PACKET
+        # CUBIC fills any queue until it overflows, so the path's pacer stands beside it.
+        by_pacer = self._transport.quota(self._peer_id) + LARGEST_PACKET - 1
+        return int(min(core.congestion_window - core.bytes_in_flight, by_pacer)) // LARGEST_PACKET
 
     def _feed(self, packets: list[bytes], step: int, now: float) -> None:
         core, data, fed = self._quic._core, self._unfed, step
@@ -310,10 +361,9 @@ class Quic:
     def _transmit(self, packets: list[bytes]) -> None:
         if packets:
             self._last_sent = packets[-1]
-            self._transport.send_packets(self._peer_id, packets)
+            self._transport.send_packets(self._peer_id, packets, self._owner.has_channels)
 
-    def _arm_timer(self, now: float) -> None:
-        deadline = self._quic.get_timer()
+    def _wake_at(self, deadline: float | None, now: float) -> None:
         # The deadline moves with each packet. A timer that fires early costs less than replacing it.
         if deadline is None or (self._timer and self._timer_at <= deadline):
             return

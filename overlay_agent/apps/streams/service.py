@@ -1,5 +1,6 @@
 """A node's streams: its connections with peers, and the services that they may open."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from itertools import groupby
@@ -145,6 +146,16 @@ class Streams:
         if channel.error and not channel.was_accepted:
             raise channel.error
         return channel
+
+    def send_frame(self, peer: Named, frame: bytes) -> Connection | None:
+        """Returns the connection that carries it, or None if there is no room for it now."""
+        if self._closed or (peer.id not in self._dialled and len(self._dialled) >= MAX_CONNECTIONS):
+            return None
+        connection = self._dialled.get(peer.id) or self._dial(peer)
+        return connection if connection.send_frame(frame) else None
+
+    def frames_moved_at(self, peer: Named) -> float:
+        return max((each.frames_moved_at for each in self._connections_with(peer)), default=-math.inf)
 
     def receive(self, peer: Named, payloads: list[bytes]) -> None:
         """Parses outside bytes."""

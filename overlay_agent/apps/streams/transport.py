@@ -1,12 +1,14 @@
-"""What streams and datagrams need from below: an authenticated, encrypted and lossy way to each peer."""
+"""What streams and datagrams need from below: an authenticated, encrypted and lossy path to each peer."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from peers.round_trip import RoundTrip
 
 
 class Transport(Protocol):
-    def send_packets(self, peer_id: bytes, packets: list[bytes]) -> None: ...
+    def send_packets(self, peer_id: bytes, packets: list[bytes], talks: bool = False) -> None:
+        """`talks` says that an application uses the peer, and not only the node itself."""
 
     def send_datagram(self, peer_id: bytes, payload: bytes) -> None: ...
 
@@ -15,11 +17,11 @@ class Transport(Protocol):
 
     def round_trip(self, peer_id: bytes) -> RoundTrip: ...
 
-    def way(self, peer_id: bytes) -> object:
-        """Stands for the path or relay in use, and only changes with it."""
+    def quota(self, peer_id: bytes) -> float:
+        """How many bytes the path's pacer lets leave now."""
 
-    def relayed_receipt_timeout(self, peer_id: bytes) -> float | None:
-        """None if the way is direct."""
+    def wait_for_quota(self, peer_id: bytes, wake: Callable[[], bool]) -> None:
+        """Calls `wake` whenever there may be more, until it returns False."""
 
-    def held_back(self, peer_id: bytes) -> None:
-        """There is more for this peer than the way takes, so a better way would be worth having."""
+    def on_frame(self, peer_id: bytes, frame: bytes) -> None:
+        """A large frame of the session has arrived."""

@@ -8,7 +8,7 @@ from attrs import frozen
 from overlay_agent.base.decisions import Entry, Kind
 from peers.refusal import RefusalCode
 from planner.address import Address
-from planner.serving import ServiceQuality
+from planner.score import Quality
 
 
 class HomeOutcome(StrEnum):
@@ -42,8 +42,8 @@ class HomeReleased(Entry):
     outcome: Literal[HomeOutcome.LEFT, HomeOutcome.LOST]
     cause: LeavingCause
     # What was measured of this home, and of the one that takes its place.
-    measured: ServiceQuality | None = None
-    other: ServiceQuality | None = None
+    measured: Quality | None = None
+    other: Quality | None = None
 
 
 @frozen

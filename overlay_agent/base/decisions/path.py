@@ -7,7 +7,7 @@ from attrs import frozen
 
 from overlay_agent.base.decisions import Entry, Kind
 from planner.address import Address
-from planner.ways import MoveCause
+from planner.score import MoveCause
 
 
 class PathOutcome(StrEnum):

@@ -13,6 +13,13 @@ class StreamOutcome(StrEnum):
     REFUSED = "refused"
     USED = "used"
     FORWARD_FAILED = "forward-failed"
+    LIMITED = "limited"
+
+
+class Limit(StrEnum):
+    LINE = "line"
+    LOSS = "loss"
+    RELAY_SHARE = "relay-share"
 
 
 class ListingOutcome(StrEnum):
@@ -24,6 +31,17 @@ class StreamsLost(Entry):
     kind: ClassVar = Kind.STREAM
     outcome: ClassVar = StreamOutcome.LOST
     streams: int
+
+
+@frozen
+class Limited(Entry):
+    """For some seconds the path to a peer has carried less than there was to send."""
+
+    kind: ClassVar = Kind.STREAM
+    outcome: ClassVar = StreamOutcome.LIMITED
+    limit: Limit
+    bytes_per_s: int
+    loss: float
 
 
 @frozen

@@ -70,7 +70,7 @@ class NodeProcess:
         except (InputError, OverlayError) as error:
             kind = InputError if isinstance(error, InputError) else OverlayError
             raise kind(f"{error} Nothing was changed.") from None
-        call.node.serving.set_limits(config.settings.overlay)
+        call.node.overlay.set_limits(config.settings.overlay)
         call.folder.inbox.set_limits(config.upkeep.inbox)
         if health.log:
             health.log.set_max_bytes(config.upkeep.log.max_bytes)

@@ -13,6 +13,7 @@ from overlay_agent.base.decisions.home import HomeAttached, HomeOutcome
 from overlay_agent.base.decisions.nat import MtuMeasured
 from overlay_agent.base.decisions.path import NoPath, OnPath, OnRelay, PathTransport, SessionEnded, WayFigures
 from overlay_agent.base.decisions.route import Fallback, MessageRefused, ReachedAgain, Unanswered
+from overlay_agent.base.decisions.stream import Limited
 from overlay_agent.base.decisions.traversal import AttemptGivenUp, RoundMissed, RoundOpened, RoundPlanned
 from overlay_agent.base.errors import OverlayError
 from overlay_agent.log.entries import Logged, only, profile_in
@@ -23,8 +24,8 @@ from peers.durations import format_duration
 from planner.address import Address, Family
 from planner.causes import Cause, Certainty, Diagnosis
 from planner.diagnosis import NO_PATH, SLOW_S, diagnose_move, not_punched_yet
+from planner.score import MoveCause
 from planner.traversal.plan import Method, Obstacle, Technique
-from planner.ways import MoveCause
 
 Rows = list[Logged[Entry]]
 
@@ -83,6 +84,7 @@ def explain_path(history: History, peer: LoggedNode) -> Explanation:
     plans = {row.entry.family: row.entry for row in only(RoundPlanned, rounds)}
     given_up = next((row.entry for row in only(AttemptGivenUp, rounds[-1:])), None)
     refusals = [row for row in only(MessageRefused, failures) if row.seq > now.seq][-1:]
+    limits = [row for row in only(Limited, history.rows(Kind.STREAM, peer=peer)) if row.seq > now.seq]
     if refusals:
         diagnosis = refusals[0].entry.diagnosis
     elif reached is Reached.UNREACHABLE:
@@ -98,6 +100,7 @@ def explain_path(history: History, peer: LoggedNode) -> Explanation:
         summary=_summary(history, peer, now, [row for row in paths + homes if row.seq > now.seq]),
         sections={
             "The last message": [f"{history.at(row)}: {row.reason}" for row in refusals],
+            "The last limit on this path": [f"{history.at(row)}: {row.reason}" for row in limits[-1:]],
             "What was measured": _measured(now.entry),
             "The NATs": _nats(history, peer, plans, crossed),
             "What was tried": _fallback(history, routes, crossed) + _tried(history, rounds, crossed),
@@ -200,8 +203,8 @@ def _measured(entry: Entry) -> list[str]:
     if not isinstance(entry, OnPath | OnRelay):
         return []
     return [
-        f"{way} delivered {load.bytes_per_s / 1000:,.0f} kB/s, and lost {load.loss or 0:.0%} of a test."
-        for load, way in ((entry.left, "The way that traffic left"), (entry.taken, "The way that it took"))
+        f"{path} delivered {load.bytes_per_s / 1000:,.0f} kB/s, and lost {load.loss or 0:.0%} of a test."
+        for load, path in ((entry.left, "The path that traffic left"), (entry.taken, "The path that it took"))
         if load and load.bytes_per_s is not None
     ]
 

@@ -8,7 +8,8 @@ import trio
 from overlay_agent.base.host import Host
 from overlay_agent.link.layer import LinkLayer
 from overlay_agent.link.main_socket import MainSocket
-from overlay_agent.link.peer import Path, Peer
+from overlay_agent.link.path import Path
+from overlay_agent.link.peer import Peer
 from overlay_agent.nat.discovery.discover import widest
 from overlay_agent.netcheck.service import NetCheck
 from overlay_agent.netcheck.stun_client import Client, Pacer, Trace

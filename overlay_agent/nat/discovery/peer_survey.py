@@ -7,7 +7,8 @@ from attrs import evolve, frozen
 
 from overlay_agent.base.decisions.nat import SurveyEvidence
 from overlay_agent.base.errors import OverlayError
-from overlay_agent.link.peer import Path, Peer
+from overlay_agent.link.path import Path
+from overlay_agent.link.peer import Peer
 from overlay_agent.link.requests import Requests
 from overlay_agent.nat.discovery.discover import widest
 from overlay_agent.nat.discovery.filtering import COPY_SPACING_S

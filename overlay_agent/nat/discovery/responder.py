@@ -5,7 +5,8 @@ from collections.abc import Awaitable, Callable, Mapping
 from overlay_agent.base.errors import OverlayError, RefusedError
 from overlay_agent.base.host import Host
 from overlay_agent.base.signals import every
-from overlay_agent.link.peer import Path, Peer
+from overlay_agent.link.path import Path
+from overlay_agent.link.peer import Peer
 from overlay_agent.link.requests import Requests
 from overlay_agent.link.sockets import Sockets
 from overlay_agent.nat.discovery.servers import could_share_a_pool

@@ -15,8 +15,9 @@ from overlay_agent.base.host import Host
 from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.base.tasks import StartSoon
 from overlay_agent.link.links import Links
+from overlay_agent.link.path import NEVER, Carrier, Path
 from overlay_agent.link.paths import Paths
-from overlay_agent.link.peer import NEVER, Carrier, Path, Peer
+from overlay_agent.link.peer import Peer
 from overlay_agent.nat.mtu.prober import Prober
 from overlay_agent.nat.mtu.responder import ProbeResponder, shows_support
 from peers import stun

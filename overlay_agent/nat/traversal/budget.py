@@ -6,7 +6,7 @@ import trio
 
 from overlay_agent.base.host import Clock, Host
 from overlay_agent.base.sockets import UdpSocket
-from overlay_agent.link.peer import Carrier
+from overlay_agent.link.path import Carrier
 from peers.bounded import TokenBucket, release_spare_room
 from planner.address import Address, Family
 from planner.traversal.plan import Finding

@@ -10,8 +10,9 @@ from overlay_agent.base.errors import OverlayError, RefusedError
 from overlay_agent.base.host import Host
 from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.link.layer import LinkLayer
+from overlay_agent.link.path import Carrier, Path
 from overlay_agent.link.paths import Paths
-from overlay_agent.link.peer import Carrier, Path, Peer
+from overlay_agent.link.peer import Peer
 from overlay_agent.link.sockets import Sockets
 from overlay_agent.nat.traversal.budget import SetbackError, SocketPool
 from overlay_agent.nat.traversal.end import PunchEnd

@@ -22,7 +22,7 @@ from itertools import groupby, takewhile
 import trio
 from attrs import Factory, define, frozen
 
-from overlay_agent.link.peer import Carrier
+from overlay_agent.link.path import Carrier
 from overlay_agent.nat.traversal.advertisement import lessons_of, nat_of, round_plan_of
 from overlay_agent.nat.traversal.budget import SetbackError
 from overlay_agent.nat.traversal.end import PunchEnd

@@ -8,7 +8,7 @@ from attrs import frozen
 
 from overlay_agent.base.host import Host
 from overlay_agent.base.sockets import UdpSocket
-from overlay_agent.link.peer import Carrier
+from overlay_agent.link.path import Carrier
 from overlay_agent.nat.traversal.budget import PunchBudget, SocketPool
 from peers.bounded import TokenBucket
 from peers.round_trip import Deadline, RoundTrip

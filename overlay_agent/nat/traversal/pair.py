@@ -12,7 +12,8 @@ from enum import Enum, auto
 import trio
 from attrs import Factory, define, frozen
 
-from overlay_agent.link.peer import NEVER, Peer
+from overlay_agent.link.path import NEVER
+from overlay_agent.link.peer import Peer
 from overlay_agent.nat.traversal.advertisement import essence
 from overlay_agent.nat.traversal.budget import PunchBudget
 from overlay_agent.nat.traversal.end import knock_allowance

@@ -16,7 +16,7 @@ from attrs import define
 
 from overlay_agent.base.host import Timer
 from overlay_agent.base.sockets import UdpSocket
-from overlay_agent.link.peer import Carrier
+from overlay_agent.link.path import Carrier
 from overlay_agent.nat.traversal.advertisement import on_each
 from overlay_agent.nat.traversal.budget import BATCH, SetbackError
 from overlay_agent.nat.traversal.end import PunchEnd

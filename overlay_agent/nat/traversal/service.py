@@ -16,7 +16,8 @@ from overlay_agent.base.context import NodeContext
 from overlay_agent.base.errors import OverlayError
 from overlay_agent.base.signals import Coalescer, every
 from overlay_agent.link.layer import LinkLayer
-from overlay_agent.link.peer import TALK_MEMORY_S, Carrier, Path, Peer
+from overlay_agent.link.path import Carrier, Path
+from overlay_agent.link.peer import TALK_MEMORY_S, Peer
 from overlay_agent.link.requests import Respond
 from overlay_agent.link.table import MAX_PEERS
 from overlay_agent.nat.traversal.advertisement import essence, shared_families

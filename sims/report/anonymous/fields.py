@@ -17,7 +17,7 @@ from overlay_agent.base.decisions.operation import OperationOutcome
 from overlay_agent.base.decisions.path import PathOutcome, PathTransport
 from overlay_agent.base.decisions.role import EvidenceOutcome, ListenerOutcome, MappingTrialOutcome
 from overlay_agent.base.decisions.route import RouteOutcome
-from overlay_agent.base.decisions.stream import ListingOutcome, StreamOutcome
+from overlay_agent.base.decisions.stream import Limit, ListingOutcome, StreamOutcome
 from overlay_agent.base.decisions.traversal import TraversalOutcome
 from overlay_agent.base.decisions.trust import TrustOutcome
 from overlay_agent.nat.mtu.prober import Mechanism
@@ -28,10 +28,10 @@ from planner.causes import Cause, Certainty
 from planner.profile import Allocation, Dependence, NatType
 from planner.role import Role, RoleCause, RoleSetting
 from planner.role.terms import Basis
+from planner.score import MoveCause
 from planner.traversal.plan import Finding, Method, Obstacle, Technique
 from planner.traversal.tables import PairClass
 from planner.traversal.wording import advice_for
-from planner.ways import MoveCause
 from sims.report.anonymous.stand_ins import StandIns
 
 UNKNOWN = "unknown"
@@ -244,7 +244,12 @@ _EVIDENCE: Mapping[str, Filter] = {
         protocol=_code(("pcp", "nat-pmp", "upnp")), external=_ADDRESS, gateway=_IP, attempts=_number
     ),
     Kind.STREAM: _table(
-        streams=_number, service=_replaced(StandIns.service), transport=_TRANSPORT, listen=_ADDRESS, to=_NAME
+        **_numbers("streams bytes_per_s loss"),
+        service=_replaced(StandIns.service),
+        transport=_TRANSPORT,
+        listen=_ADDRESS,
+        to=_NAME,
+        limit=_code(Limit),
     ),
 }
 OUTCOMES: Mapping[str, frozenset[str]] = {

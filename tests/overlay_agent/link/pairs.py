@@ -3,9 +3,10 @@
 import trio
 
 from overlay_agent.apps.streams.channel import Service
-from overlay_agent.apps.streams.stream import Listener, Stream
+from overlay_agent.apps.streams.stream import Stream
 from overlay_agent.base.decisions import Kind
 from sims.network import Link
+from tests.inside import inside
 
 
 async def pair(overlay, /, *, direct, supernodes=1, link=None, **settings):
@@ -24,7 +25,7 @@ async def pair(overlay, /, *, direct, supernodes=1, link=None, **settings):
 
 
 def peer(member, other):
-    return member.node.link.peers.get(other.id)
+    return inside(member).peer(other)
 
 
 def is_relayed(member, other):
@@ -47,18 +48,20 @@ async def cost_of(overlay, alice, bob, data):
 
 
 class Pour:
-    """An endless stream, of at most `rate` bytes a second."""
+    """An endless stream, of at most `most` bytes a second."""
 
-    def __init__(self, sender, receiver, rate=200_000):
+    def __init__(self, sender, receiver, most=200_000):
         self.received = 0
-        receiver.start_soon(self._drain, Listener(receiver.node.streams, "pour"))
-        sender.start_soon(self._fill, sender, receiver, rate)
+        self.most = most
+        receiver.start_soon(self._drain, inside(receiver).listen("pour"))
+        sender.start_soon(self._fill, sender, receiver)
 
-    async def _fill(self, sender, receiver, rate):
-        stream = Stream(await sender.node.streams.open(peer(sender, receiver), Service("pour")))
+    async def _fill(self, sender, receiver):
+        stream = Stream(await inside(sender).open_stream(peer(sender, receiver), Service("pour")))
         while True:
-            await stream.send_all(bytes(rate // 10))
-            await trio.sleep(0.1)
+            due = trio.current_time() + 0.1
+            await stream.send_all(bytes(min(self.most // 10, 300_000)))
+            await trio.sleep_until(due)
 
     async def _drain(self, listener):
         async for data in await listener.accept():

@@ -6,11 +6,12 @@ import pytest
 import trio
 
 from overlay_agent.overlay.settings import OverlaySettings
-from peers.packets import MAX_MESSAGE_BYTES, PIECE_SERIAL, Frame
+from peers.packets import MAX_MESSAGE_BYTES, Frame
 from peers.wire.codec import NodeId
 from peers.wire.general import Deliver, Echo
 from sims.network import Conditions, Link
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.link.pairs import cost_of, pair
 
 LARGE = Random(0).randbytes(MAX_MESSAGE_BYTES)
@@ -45,17 +46,11 @@ async def test_a_message_crosses_a_capped_relay_in_under_a_second(autojump_clock
 async def test_a_message_that_takes_longer_than_a_request_may_is_not_started_again(autojump_clock):
     async with open_overlay() as overlay:
         alice, bob = await pair(overlay, direct=True, link=Link(uplink=0.03, queue_s=1))
-        # Only the pieces count. So slow a line also draws trials of other ways, whose cost varies.
-        send, pieces = alice.node.link.links.send_many, []
-
-        def count(peer, kind, payloads, *rest):
-            pieces.extend(payloads if kind is Frame.PIECE else ())
-            send(peer, kind, payloads, *rest)
-
-        alice.node.link.links.send_many = count
+        # Only the stream counts. On so slow a line the search for the MTU and the probes cost as much again.
+        sent = []
+        inside(alice).on_frames_sent(lambda kind, payloads: sent.extend(payloads * (kind is Frame.STREAM)))
         seconds, _ = await cost_of(overlay, alice, bob, LARGE)
-        digests = {piece[PIECE_SERIAL.size + 1 :][:8] for piece in pieces}
-        assert seconds > 15 and len(digests) == 1 and sum(map(len, pieces)) < 2 * len(LARGE)
+        assert seconds > 15 and len(LARGE) < sum(map(len, sent)) < 2 * len(LARGE)
 
 
 async def test_messages_that_are_sent_together_share_the_line(autojump_clock):

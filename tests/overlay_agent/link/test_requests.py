@@ -11,7 +11,6 @@ from overlay_agent.base.errors import PeerUnreachableError, RefusedError
 from peers.refusal import RefusalCode
 from peers.wire.codec import decode
 from peers.wire.general import Echo, Echoed, Ok, Refused
-from peers.wire.link import Moved
 from sims.overlay import open_overlay
 from tests.overlay_agent.link.pairs import pair, peer
 
@@ -59,20 +58,6 @@ async def test_a_refusal_has_its_code_whatever_its_words(autojump_clock):
 
 def test_a_code_of_a_later_version_is_still_a_refusal():
     assert decode(msgpack.packb(["refused", {"reason": "no", "code": "new"}])) == Refused("no")
-
-
-async def test_outdated_news_is_not_repeated_after_what_replaced_it(autojump_clock):
-    async with open_overlay() as overlay:
-        alice, bob = await pair(overlay, direct=True)
-        heard, requests = [], alice.node.link.requests
-        bob.node.link.requests.serve(Moved, lambda sender, news: heard.append(news.relayed))
-        heal = overlay.internet.partition([bob.machine])
-        earlier = requests.tell(peer(alice, bob), Moved(True, True), 30)
-        await trio.sleep(0.1)
-        heal()
-        requests.tell(peer(alice, bob), Moved(False, False), 30, replaces=earlier)
-        await trio.sleep(30)
-        assert heard == [False]
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from overlay_agent.base.decisions import Kind
+from peers.packets import SAFE_DATAGRAM
 from sims.network import Conditions, Link
 from sims.overlay import open_overlay
 from tests.overlay_agent.link.pairs import Pour, is_relayed, moves, pair, peer
@@ -136,15 +137,14 @@ async def test_a_busy_pair_takes_the_wide_relay_over_the_near_one_and_stays(auto
         assert moves(alice, bob)[before:] == [("relayed", "rate")]
 
 
-async def test_a_quiet_pair_is_never_measured(autojump_clock):
+async def test_a_quiet_pair_is_sent_no_padding(autojump_clock):
     async with open_overlay() as overlay:
         _, _, alice, bob = await near_and_far(overlay, Link(latency_s=0.02))
         await alice.send(bob, b"hello")
         await trio.sleep(60)
-        measurements = []
-        for each in (alice, bob):
-            each.node.link.links.on_measure(lambda *frame: measurements.append(frame))
+        sizes = []
+        overlay.internet.taps.append(lambda packet: sizes.append(len(packet.data)) or True)
         for _ in range(5):
             await alice.send(bob, b"hello")
             await trio.sleep(30)
-        assert not measurements
+        assert len(sizes) > 10 and not [size for size in sizes if size >= SAFE_DATAGRAM]

@@ -28,7 +28,7 @@ def test_a_detour(cli, tmp_path, fault, told, advised, cause, certainty):
     log = write(tmp_path / "decisions.db", run_virtual(detour, fault), simulated=True)
     (why,) = cli("why", "bob", "--file", log, "--node", "alice", "--json").lines
     assert why["path"] == "relayed" and told in why["summary"] and "still open" in why["summary"]
-    assert any("The way that traffic left delivered" in each for each in why["details"])
+    assert any("The path that traffic left delivered" in each for each in why["details"])
     assert advised in why["advice"][0]
     assert (why["cause"], why["certainty"]) == (cause, certainty)
     (why,) = cli("why", "alice", "--file", log, "--node", "bob", "--json").lines

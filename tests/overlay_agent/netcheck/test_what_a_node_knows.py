@@ -20,6 +20,10 @@ async def test_a_lifetime_that_has_shrunk_is_measured_again(autojump_clock):
         member = await add_member(overlay, "member", nat_model("ps-seq1", lifetime_s=100))
         await overlay.until(lambda: (member.state.profile.lifetime_s or 0) > 80, 400)
         member.machine.router.change(nat_model("ps-seq1", lifetime_s=14))
+        # Other traffic takes the first ports, or the node might get its old ones again and see no change.
+        other_program = member.node.host.network.open_udp(Address("0.0.0.0", 0), lambda *got: None)
+        for port in range(9, 19):
+            other_program.send(b"", Address(home.machine.ip, port))
         await overlay.until(lambda: 12 <= (member.state.profile.lifetime_s or 0) <= 14, 200)
         await trio.sleep(30)
         seen = path_between(home, member).remote

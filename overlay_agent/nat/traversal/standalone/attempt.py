@@ -18,7 +18,7 @@ from overlay_agent.base.errors import OverlayError, PeerUnreachableError
 from overlay_agent.base.host import Host
 from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.base.tasks import open_background
-from overlay_agent.link.peer import Carrier
+from overlay_agent.link.path import Carrier
 from overlay_agent.link.requests import awaited
 from overlay_agent.nat.traversal.advertisement import shared_families, steps_of
 from overlay_agent.nat.traversal.budget import PunchBudget

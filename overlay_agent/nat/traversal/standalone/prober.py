@@ -9,7 +9,7 @@ from attrs import frozen
 
 from overlay_agent.base.host import Clock
 from overlay_agent.base.sockets import UdpSocket
-from overlay_agent.link.peer import Carrier
+from overlay_agent.link.path import Carrier
 from overlay_agent.nat.traversal.budget import SocketPool
 from peers.bounded import TokenBucket, put_newest
 from peers.hole_probes import HoleProbe, open_probe, probe_key, seal_probe

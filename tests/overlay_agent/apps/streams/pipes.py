@@ -1,5 +1,6 @@
 """Two stream services joined by a bare pipe on the virtual network, with no node around them."""
 
+import math
 from collections import Counter
 from contextlib import asynccontextmanager
 from random import Random
@@ -44,11 +45,11 @@ class End:
         self.counts = Counter()
         self._packets = self._pipe(STREAM_PORT, lambda who, data: self.streams.receive(who, [data]))
         self._datagrams = self._pipe(DATAGRAM_PORT, lambda *got: datagrams.receive(*got))
-        datagrams = Datagrams(self, self.host.clock, self.counts)
+        datagrams = Datagrams(self, self.counts)
         self.streams = Streams(self, datagrams, self.host.clock, self.recorder, StreamSettings())
         self.carried = Carried(self.host.network.max_sockets())
 
-    def send_packets(self, peer_id, packets):
+    def send_packets(self, peer_id, packets, talks=False):
         for packet in packets:
             self._packets(peer_id, packet)
 
@@ -61,13 +62,10 @@ class End:
     def round_trip(self, peer_id):
         return RoundTrip()
 
-    def way(self, peer_id):
-        return None
+    def quota(self, peer_id):
+        return math.inf
 
-    def relayed_receipt_timeout(self, peer_id):
-        return None
-
-    def held_back(self, peer_id):
+    def wait_for_quota(self, peer_id, wake):
         pass
 
     def crash_and_restart(self):

@@ -5,6 +5,7 @@ import trio
 
 from overlay_agent.apps.streams.settings import StreamSettings
 from overlay_agent.base.decisions import Kind
+from tests.inside import inside
 from tests.overlay_agent.apps.streams.on_lines import line, on_a_line
 from tests.overlay_agent.apps.streams.pipes import connected, noise, transfer, two_ends
 
@@ -68,10 +69,10 @@ async def test_datagrams_at_four_times_the_lines_rate_lose_only_their_excess(up,
 
 
 @pytest.mark.parametrize("seed", [1, 6, 9])
-async def test_a_trial_on_a_full_line_starts_none_on_the_link_to_the_hub(seed, autojump_clock):
+async def test_a_full_line_is_not_blamed_on_the_link_to_the_hub(seed, autojump_clock):
     async with on_a_line(line(0.04, 0.5, queue_s=0.2), seed=seed) as pair:
         blamed = []
-        pair.alice.node.link.steering.needs_tcp.connect(lambda peer: blamed.append(peer.name))
+        inside(pair.alice).on_wish_for_tcp(lambda peer: blamed.append(peer.name))
         await pair.datagram_mbit(pair.alice, pair.bob, 2, 20)
         assert "hub" not in blamed
 

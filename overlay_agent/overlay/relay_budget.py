@@ -9,7 +9,7 @@ from attrs import frozen
 from overlay_agent.base.context import NodeContext
 from overlay_agent.base.signals import Coalescer
 from overlay_agent.overlay.documents import load, save
-from planner.relay_limit import budget_limit, is_on_reserve
+from planner.relay_share import budget_limit, is_on_reserve
 
 BUDGET_FILE = "relayed.json"
 # A crash forgets at most this long of relaying.
