@@ -103,3 +103,13 @@ def shape(lab: Lab, where: Site | LabMachine, line: Line) -> ShapedLine:
     return ShapedLine(
         _Way(inner, own, line.direction(up=True)), _Way(lab.core, cores, line.direction(up=False))
     )
+
+
+def share_a_network(one: LabMachine, other: LabMachine, ips: tuple[str, str], line: Line) -> ShapedLine:
+    """Gives two hosts a further network, past their NATs. To their programs it is what a VPN would be."""
+    device, ways = "vpn0", []
+    one.namespace.ip([f"link add {device} type veth peer name {device} netns {other.namespace.path}"])
+    for machine, ip in zip((one, other), ips, strict=True):
+        machine.namespace.ip([f"address add {ip}/24 dev {device}", f"link set {device} up"])
+        ways.append(_Way(machine.namespace, device, line.direction(up=machine is one)))
+    return ShapedLine(*ways)

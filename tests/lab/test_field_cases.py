@@ -1,6 +1,8 @@
 """What real networks did to paths and rates, behind kernel NATs and with one hub."""
 
 import json
+import select
+import signal
 import socket
 import sys
 import threading
@@ -8,8 +10,10 @@ import time
 from contextlib import closing, contextmanager, suppress
 
 import pytest
+from attrs import evolve
 
 from sims.lab import LabNat, LabNode, start_supernodes, wait_until
+from sims.lab.lines import Line, shape, share_a_network
 from tests.lab import vpn_program
 
 pytestmark = pytest.mark.lab
@@ -18,6 +22,9 @@ LOOPBACK = "127.0.0.1"
 SERVICE, FORWARD = 8000, 8001
 VPN_IPS = "10.8.0.1", "10.8.0.2"
 PATIENCE_S = 45
+# These are so slow that the lines set a download's rate, and not a busy machine.
+LINE, SLOW_VPN = Line(rtt_s=0.02, mbit=12), Line(rtt_s=0.002, mbit=3)
+HALF_OF_THE_LINE = LINE.mbit * 1e6 / 8 / 2
 
 
 @pytest.fixture(scope="module")
@@ -114,3 +121,65 @@ def test_a_vpn_through_a_udp_forward_is_not_taken_for_a_path(module_lab, hub):
         # The nodes did try its addresses, and that cost little.
         sent = into_the_vpn()
         assert sent["packets"] > pings + 1 and sent["bytes"] < 30_000
+
+
+def download_reaches(bytes_per_s, sender, receiver, within_s):
+    """Whether one second of an endless download brings that much, before the time is up."""
+
+    def pour():
+        with suppress(OSError):
+            while True:
+                sender.sendall(bytes(65536))
+
+    threading.Thread(target=pour, daemon=True).start()
+    deadline, rates = time.monotonic() + within_s, []
+    while (began := time.monotonic()) < deadline and max(rates, default=0) < bytes_per_s:
+        count = 0
+        while time.monotonic() < began + 1:
+            count += len(receiver.recv(1 << 20))
+        rates.append(round(count / (time.monotonic() - began)))
+    print("Bytes in each second:", rates)
+    return max(rates) >= bytes_per_s
+
+
+def test_a_download_takes_the_faster_path_though_a_vpn_has_the_shorter_round_trip(module_lab, hub):
+    sites = module_lab.site("port-restricted"), module_lab.site("port-restricted")
+    shape(module_lab, sites[0], LINE)
+    share_a_network(sites[0].host, sites[1].host, VPN_IPS, SLOW_VPN)
+    with members(module_lab, hub, *sites) as (alice, bob), connection(alice, bob) as (near, far):
+        assert alice.ping(bob, PATIENCE_S, until_direct=True)["path"] == "direct"
+        # Private addresses are tried after the punch. An idle pair may well move into the VPN.
+        time.sleep(2)
+        assert download_reaches(HALF_OF_THE_LINE, far, near, within_s=10)
+        assert row_of(alice, bob)["path"] == "direct"
+
+
+@pytest.mark.parametrize("fault", ["stall", "delay"])
+def test_a_download_has_its_rate_within_seconds_after_its_relay_was_late(lab, fault):
+    (hub,) = start_supernodes(lab, 1)
+    line = shape(lab, hub.machine, LINE)
+    with (
+        members(lab, hub, lab.site("ps-random"), lab.site("ps-random")) as (alice, bob),
+        connection(alice, bob) as (near, far),
+    ):
+
+        def relay_40_kb_a_second(seconds):
+            began = time.monotonic()
+            for step in range(1, 40 * seconds + 1):
+                far.sendall(bytes(1000))
+                time.sleep(max(0, began + step / 40 - time.monotonic()))
+                while select.select([near], [], [], 0)[0]:
+                    assert near.recv(1 << 20)
+
+        relay_40_kb_a_second(3)
+        if fault == "stall":
+            hub.program.process.send_signal(signal.SIGSTOP)
+            relay_40_kb_a_second(1)
+            hub.program.process.send_signal(signal.SIGCONT)
+        else:
+            line.change(evolve(LINE, rtt_s=LINE.rtt_s + 2 * 0.075))
+            relay_40_kb_a_second(1)
+            line.change(LINE)
+        relay_40_kb_a_second(1)
+        assert download_reaches(HALF_OF_THE_LINE, far, near, within_s=7)
+        assert row_of(alice, bob)["path"] == "relayed"

@@ -120,7 +120,8 @@ def test_an_event_shows_in_the_nodes_decisions(event, row):
     assert run_virtual(rows, [{"at": 30, "who": "clients"} | event]) > run_virtual(rows, [])
 
 
-@pytest.mark.parametrize("seed", range(4))
+# In the last, a relay's delay shifts during calls.
+@pytest.mark.parametrize("seed", [*range(4), 701666])
 def test_faults_break_no_invariant(seed):
     assert simulate(load_scenario("faults", {"seed": seed})).summary["broken"] == []
 
