@@ -5,6 +5,7 @@ When the parts are rearranged, this file changes and the tests do not. `test_ins
 """
 
 from contextlib import contextmanager
+from functools import partial
 from operator import attrgetter
 
 from overlay_agent.api.node import Node
@@ -83,6 +84,9 @@ class Inside:
     def listen(self, service):
         return Listener(self._node.streams, service)
 
+    async def link_to(self, supernode):
+        return await awaited(partial(self._node.overlay.dialer.link, inside(supernode).record.contact))
+
     renew_sessions = _at("overlay.connector.rekey_all")
     would_dial = _at("overlay.dialer.can_try")
     on_new_peer = _at("link.peers.admitted.connect")
@@ -93,6 +97,7 @@ class Inside:
     ask_then = _at("link.requests.call")
     tell = _at("link.requests.tell")
     answer = _at("link.requests.serve")
+    answer_in_a_task = _at("link.requests.serve_async")
     ask_by_key = _at("overlay.router.ask")
     send_frame = _at("link.links.send")
 

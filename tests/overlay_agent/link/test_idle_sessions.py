@@ -1,15 +1,13 @@
 """A session lasts for as long as either side has a use for it."""
 
-from functools import partial
-
 import pytest
 import trio
 
 from overlay_agent.link.peer import Hold
-from overlay_agent.link.requests import awaited
 from overlay_agent.link.table import IDLE_S, UNWANTED_IDLE_S
 from planner.role import RoleSetting
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.link.pairs import peer
 
 
@@ -19,7 +17,7 @@ async def spare_link(overlay):
     client = await overlay.add("client", "port-restricted", role=RoleSetting.CLIENT)
     await overlay.until(lambda: len(client.state.homes) == 2)
     spare = next(each for each in supernodes if each.id not in client.state.homes)
-    assert await awaited(partial(client.node.overlay.dialer.link, spare.node.own.record.contact))
+    assert await inside(client).link_to(spare)
     await trio.sleep(1)
     return client, spare
 

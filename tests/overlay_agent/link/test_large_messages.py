@@ -68,8 +68,8 @@ async def test_a_large_reply_is_paced_too(autojump_clock):
     async with open_overlay() as overlay:
         alice, bob = await pair(overlay, direct=True, link=Link(uplink=0.05, queue_s=0.3))
         reply = Deliver(NodeId(bytes(16)), LARGE[:40_000])
-        alice.node.link.requests.serve(Echo, lambda peer, request: reply)
-        asked = bob.node.link.requests.ask(bob.node.link.peers.get(alice.id), Echo(), Deliver)
+        inside(alice).answer(Echo, lambda peer, request: reply)
+        asked = inside(bob).ask(inside(bob).peer(alice), Echo(), Deliver)
         assert await asked == reply
 
 
@@ -78,7 +78,7 @@ async def test_a_message_survives_heavy_loss_and_a_restart_of_its_receiver(autoj
     async with open_overlay(seed, Conditions(loss=0.1, duplication=0.05, reordering=0.1)) as overlay:
         alice, bob = await pair(overlay, direct=False, link=Link(uplink=0.4))
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(alice.node.messaging.send, bob.id, LARGE, 90)
+            nursery.start_soon(inside(alice).send_message, bob.id, LARGE, 90)
             await trio.sleep(0.8)
             await bob.kill()
             await bob.start()

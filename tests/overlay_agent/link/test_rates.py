@@ -159,7 +159,7 @@ async def test_flows_that_start_one_after_another_share_a_thin_line(autojump_clo
             await trio.sleep(0.1)
         rates = [(each.received - start) / 30 for each, start in zip(pours, before, strict=True)]
         assert sum(rates) > 0.8 * 250_000 and min(rates) > 0.5 * sum(rates) / 4
-        assert sorted(waits)[150] < 0.3
+        assert sorted(waits)[150] < 0.2
 
 
 @pytest.mark.parametrize("queue_s", [0.05, 0.5])

@@ -8,6 +8,7 @@ from peers.packets import DATA, INITIATION
 from planner.address import Address
 from planner.role import RoleSetting
 from sims.overlay import open_overlay
+from tests.inside import inside
 
 
 class Recorded:
@@ -71,9 +72,9 @@ async def test_each_key_has_its_own_age(autojump_clock, age_s, accepted):
         hub = await overlay.add("hub")
         recorded = Recorded(overlay, hub)
         alice = await overlay.add("alice", "port-restricted", role=RoleSetting.CLIENT)
-        first_keys = alice.node.link.peers.get(hub.id).session
+        first_keys = inside(alice).peer(hub).session
         await trio.sleep(age_s)
-        assert alice.node.link.peers.get(hub.id).session is not first_keys
+        assert inside(alice).peer(hub).session is not first_keys
         before = hub.node.counts["unauthenticated"]
         recorded.replay(recorded.first(DATA), first_keys.seal(b"\xff"))
         await trio.sleep(1)

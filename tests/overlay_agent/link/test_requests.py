@@ -12,12 +12,13 @@ from peers.refusal import RefusalCode
 from peers.wire.codec import decode
 from peers.wire.general import Echo, Echoed, Ok, Refused
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.link.pairs import pair, peer
 
 
 async def refusal(alice, bob, message):
     with pytest.raises(RefusedError) as caught, trio.fail_after(1):
-        await alice.node.link.requests.ask(peer(alice, bob), message, Echoed)
+        await inside(alice).ask(peer(alice, bob), message, Echoed)
     return caught.value
 
 
@@ -30,13 +31,13 @@ async def fail_later(*_):
     fail()
 
 
-@pytest.mark.parametrize("how", ["serve", "serve_with_way", "serve_later", "serve_async"])
+@pytest.mark.parametrize("how", ["answer", "serve_with_way", "serve_later", "answer_in_a_task"])
 async def test_a_handler_that_raises_answers_its_request_and_the_next_is_served(autojump_clock, how):
     bugs = []
     bug_handler.set(bugs.append)
     async with open_overlay() as overlay:
         alice, bob = await pair(overlay, direct=True)
-        getattr(bob.node.link.requests, how)(Echo, fail_later if how == "serve_async" else fail)
+        getattr(inside(bob), how)(Echo, fail_later if how == "answer_in_a_task" else fail)
         assert (await refusal(alice, bob, Echo())).code is RefusalCode.FAILED
         assert [type(each) for each in bugs] == [KeyError]
         await alice.send(bob, b"still there")
@@ -49,10 +50,10 @@ async def test_a_refusal_has_its_code_whatever_its_words(autojump_clock):
     async with open_overlay() as overlay:
         alice, bob = await pair(overlay, direct=True)
         assert (await refusal(alice, bob, Ok())).code is RefusalCode.UNSUPPORTED
-        bob.node.link.requests.serve_async(Echo, refuse)
+        inside(bob).answer_in_a_task(Echo, refuse)
         error = await refusal(alice, bob, Echo())
         assert (error.code, str(error)) == (RefusalCode.FULL, "bob refused: it has no room.")
-        bob.node.link.requests.serve(Echo, lambda *_: Refused("it is not a supernode"))
+        inside(bob).answer(Echo, lambda *_: Refused("it is not a supernode"))
         assert (await refusal(alice, bob, Echo())).code is RefusalCode.OTHER
 
 
@@ -72,10 +73,10 @@ async def test_a_patient_request_waits_for_a_peer_that_lives_but_not_for_ever(
 
     async with open_overlay() as overlay:
         alice, bob = await pair(overlay, direct=True)
-        bob.node.link.requests.serve_async(Echo, serve)
+        inside(bob).answer_in_a_task(Echo, serve)
         if dies:
             await bob.kill()
         began = overlay.elapsed
         with nullcontext() if answered else pytest.raises(PeerUnreachableError):
-            await alice.node.link.requests.ask(peer(alice, bob), Echo(), Ok, patient=True)
+            await inside(alice).ask(peer(alice, bob), Echo(), Ok, patient=True)
         assert expected_s[0] <= overlay.elapsed - began < expected_s[1]

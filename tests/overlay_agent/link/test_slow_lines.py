@@ -7,6 +7,7 @@ from overlay_agent.base.decisions import Kind
 from planner.profile import Dependence
 from sims.network import Link
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.link.pairs import pair, peer
 
 
@@ -29,10 +30,10 @@ async def test_a_node_joins_and_talks_through_the_relay(autojump_clock, nat, ali
         alice = await overlay.add("alice", slow(overlay, nat, alices_s, loss))
         bob = await overlay.add("bob", slow(overlay, "ps-random", bobs_s, loss))
         for sender, receiver in [(alice, bob), (bob, alice)] * 3:
-            await sender.node.messaging.send(receiver.name, b"hello")
+            await inside(sender).send_message(receiver.name, b"hello")
             assert (await receiver.receive()).data == b"hello"
             await trio.sleep(20)
-        pong = await alice.node.pinger.ping("bob")
+        pong = await inside(alice).ping("bob")
         assert pong.rtt_s == pytest.approx(alices_s + bobs_s, abs=0.1)
         assert peer(alice, bob).round_trip.least == pytest.approx(pong.rtt_s, abs=0.1)
         for member in alice, bob:
@@ -69,7 +70,7 @@ async def test_requests_are_not_repeated_before_their_answer_can_have_come(autoj
 async def test_a_queue_that_fills_costs_no_path_home_or_session(autojump_clock, direct):
     async with open_overlay() as overlay:
         alice, bob = await pair(overlay, direct=direct)
-        await alice.node.pinger.ping(bob.id)
+        await inside(alice).ping(bob.id)
         before = alice.decisions(Kind.PATH) + alice.decisions(Kind.HOME)
         overlay.internet.set_line(alice.machine, latency_s=1.5)
         for _ in range(10):

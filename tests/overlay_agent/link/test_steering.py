@@ -7,6 +7,7 @@ from overlay_agent.base.decisions import Kind
 from peers.packets import SAFE_DATAGRAM
 from sims.network import Conditions, Link
 from sims.overlay import open_overlay
+from tests.inside import inside
 from tests.overlay_agent.link.pairs import Pour, is_relayed, moves, pair, peer
 
 THROTTLED, SMALL_PACKETS = {"mbit": 0.256}, {"max_bytes": 400}
@@ -39,7 +40,7 @@ async def test_messages_leave_a_path_that_passes_only_small_packets(autojump_clo
     async with open_overlay() as overlay:
         alice, bob = await pair(overlay, direct=True)
         overlay.internet.impair(alice.machine, bob.machine, **SMALL_PACKETS)
-        await alice.node.messaging.send(bob.id, bytes(size), 10)
+        await inside(alice).send_message(bob.id, bytes(size), 10)
         assert moves(alice, bob) == [("relayed", "loss")]
 
 
@@ -106,7 +107,7 @@ async def pings(alice, bob, seconds):
     times = []
     with trio.move_on_after(seconds):
         while True:
-            times.append((await alice.node.pinger.ping(bob.id)).rtt_s)
+            times.append((await inside(alice).ping(bob.id)).rtt_s)
             await trio.sleep(1)
     return times
 

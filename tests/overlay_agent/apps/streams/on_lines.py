@@ -6,12 +6,13 @@ import trio
 
 from overlay_agent.apps.streams.channel import Service
 from overlay_agent.apps.streams.datagrams import Flow
-from overlay_agent.apps.streams.stream import Listener, Stream
+from overlay_agent.apps.streams.stream import Stream
 from peers.wire.streams import DatagramKind
 from planner.role import RoleSetting
 from sims.hubs import add_hub
 from sims.network import Link
 from sims.overlay import open_overlay
+from tests.inside import inside
 
 NEAR = Link(latency_s=0.001)
 
@@ -25,11 +26,13 @@ class OnALine:
         self.overlay, self.internet, self.alice, self.bob = overlay, overlay.internet, alice, bob
         self.nursery = nursery
         self.downloaded = 0
-        self._listener = Listener(bob.node.streams, "test")
+        self._listener = inside(bob).listen("test")
 
     async def stream(self):
         """Alice's end and Bob's."""
-        channel = await self.alice.node.streams.open(await self.alice.node.find_peer("bob"), Service("test"))
+        channel = await inside(self.alice).open_stream(
+            await self.alice.node.find_peer("bob"), Service("test")
+        )
         return Stream(channel), await self._listener.accept()
 
     async def start_download(self):
@@ -66,9 +69,9 @@ class OnALine:
     async def datagram_mbit(self, sender, receiver, offered_mbit, seconds):
         """What arrives of datagrams of 1,200 bytes."""
         got, count = [], round(offered_mbit * 1e6 / 8 / 1200 * seconds)
-        send = sender.node.streams.datagrams.flow_sender(Flow(receiver.node.id, DatagramKind.TO_SERVICE, 1))
-        arriving = Flow(sender.node.id, DatagramKind.TO_SERVICE, 1)
-        with receiver.node.streams.datagrams.receiving(arriving, got.append):
+        send = inside(sender).datagrams.flow_sender(Flow(receiver.id, DatagramKind.TO_SERVICE, 1))
+        arriving = Flow(sender.id, DatagramKind.TO_SERVICE, 1)
+        with inside(receiver).datagrams.receiving(arriving, got.append):
             for number in range(count):
                 sender.node.host.clock.call_later(seconds * number / count, lambda: send(bytes(1200)))
             await trio.sleep(seconds + 1)
