@@ -27,6 +27,8 @@ MARK_S, LOAD_S = 0.5, 3.0
 # The share of the replies at which data must have been waiting, for the path to count as the limit.
 MOSTLY = 0.75
 LOSSY = 0.2
+# No clock is finer than this.
+TICK_S = 1e-6
 # Fewer bytes between two probes say nothing of the rate.
 BURST_BYTES = 2000
 # A round may hold only a few packets. So its loss is a share of at least this many bytes, and takes in the
@@ -78,7 +80,7 @@ def load_between(first: Counts, last: Counts) -> Load:
     # The peer counts what comes by all paths of a kind, and just after a move that is more than we sent here.
     arrived = min(sent, last.arrived - first.arrived)
     seconds = last.arrived_at - first.arrived_at
-    return Load(arrived / seconds if seconds > 0 else 0.0, 1 - arrived / sent if sent else 0.0)
+    return Load(arrived / max(seconds, TICK_S) if seconds > 0 else 0.0, 1 - arrived / sent if sent else 0.0)
 
 
 class _Least:

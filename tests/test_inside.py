@@ -19,8 +19,11 @@ COMMON_WORDS |= {"context", "recorder"}
 def reaches_in(source, parts):
     """The lines that name a part of a node."""
     lines = set()
-    for each in ast.walk(ast.parse(source)):
-        if isinstance(each, ast.Attribute) and each.attr in parts:
+    tree = list(ast.walk(ast.parse(source)))
+    # A part is never called, but another object's method may share its name.
+    methods = {each.func for each in tree if isinstance(each, ast.Call)}
+    for each in tree:
+        if isinstance(each, ast.Attribute) and each.attr in parts and each not in methods:
             holder = ast.unparse(each.value).rpartition(".")[2]
             if holder in ("node", "_node", "_inner") or each.attr not in COMMON_WORDS:
                 lines.add(each.lineno)

@@ -18,7 +18,6 @@ Whoever listens to the signals here is called only after the change of state has
 events. A listener may therefore call back in, and never sees a peer half way between two paths.
 """
 
-import math
 from collections import deque
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -79,6 +78,8 @@ DRIVING_SHARE = 0.9
 # A path that we do not use stays for as long as the peer may be keeping it alive.
 SPARE_PATH_S = MAX_KEEPALIVE_S + 5
 MAX_PATHS, MAX_RELAYS = 4, 8
+# No clock shows more, and sums of larger numbers could overflow.
+MAX_CLOCK_S = 1e12
 # Plain numbers, because flags are slow to combine.
 _IN_USE, _WANTED, _BACK, _CHOSEN, _TRAIN, _ECHO, _DETOUR = (int(flag) for flag in ProbeFlag)
 _REPLY_KIND = bytes([Frame.PROBE_REPLY])
@@ -222,7 +223,7 @@ class Paths:
             raise MalformedError("a probe's reply is cut short")
         _, flags, sent_at, tag, probed_port, sent, at, arrived, port, length = PROBE_REPLY.unpack_from(frame)
         ip, now = frame[PROBE_REPLY.size : PROBE_REPLY.size + length], self._clock.now()
-        if (way and len(ip) not in (4, 16)) or not math.isfinite(at):
+        if (way and len(ip) not in (4, 16)) or not abs(at) < MAX_CLOCK_S:
             raise MalformedError("a probe's reply has a bad address or time")
         rtt_s, path = now - sent_at, None
         timely = 0 <= rtt_s < SPARE_PATH_S

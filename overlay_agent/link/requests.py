@@ -288,7 +288,7 @@ class Requests:
             call.waiting = False
             if not call.copies:
                 call.started = self._clock.now()
-            self._transmit(request_id, STEADY_RETRY_S + call.timeout * (not retry), retry)
+            self._transmit(request_id, max(0.0, call.started + call.timeout - self._clock.now()), retry)
 
     def _transmit(self, request_id: int, left: float, retry: bool) -> None:
         call = self._calls[request_id]
