@@ -124,6 +124,8 @@ def test_a_60_kb_message_arrives_and_the_node_sizes_its_path(lab):
     assert at_once(exchange, nodes) == [mtu for mtu, _ in LINKS]
     assert json.loads(nodes[-1].cli("check", "--all", "--json").stdout)["path_mtu"] == LINKS[-1][0]
 
+    # A virtual cable passes a batch of packets on as one, whose length the rule would judge.
+    sites[0].host.namespace.ip(["link set eth0 gso_max_segs 1"])
     sites[0].router.namespace.nft(BLACK_HOLE_ABOVE_900)
     assert nodes[0].deliver(home, LARGE_TEXT[::-1], timeout=30)
     shrank = wait_until(lambda: nodes[0].log("mtu")[1:], 30, "the smaller MTU", every=1)[0]
