@@ -21,7 +21,7 @@ pytestmark = pytest.mark.lab
 
 TRIES = itertools.count()
 SILENCE_S = 0.1  # the kernel delivers within the sending call, so this is ample
-IP_MTU_DISCOVER, IP_PMTUDISC_PROBE, IP_PMTUDISC_DO, IP_MTU = 10, 3, 2, 14
+IP_MTU_DISCOVER, IP_PMTUDISC_PROBE, IP_PMTUDISC_DO, IP_RECVERR = 10, 3, 2, 11
 
 
 @pytest.fixture
@@ -165,10 +165,15 @@ def test_a_narrow_link(module_lab, server, udp, drop_icmp):
     site = module_lab.site("port-restricted", mtu=1000, drop_icmp=drop_icmp)
     inside, outside = udp(site.host), udp(server)
     inside.setsockopt(socket.IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_DO)
+    inside.setsockopt(socket.IPPROTO_IP, IP_RECVERR, 1)
     assert passes(inside, outside, size=972, wait=5)
     assert not passes(inside, outside, size=973)
-    inside.connect(outside.getsockname())
-    assert inside.getsockopt(socket.IPPROTO_IP, IP_MTU) == (1500 if drop_icmp else 1000)
+    # The message itself is read, since some kernels keep no path MTU under 1,280 for a route.
+    told = None
+    with contextlib.suppress(BlockingIOError):
+        ((_, _, error),) = inside.recvmsg(0, 200, socket.MSG_ERRQUEUE | socket.MSG_DONTWAIT)[1]
+        told = int.from_bytes(error[8:12], sys.byteorder)
+    assert told == (None if drop_icmp else 1000)
 
 
 def test_fragments_can_be_dropped(module_lab, server, udp):

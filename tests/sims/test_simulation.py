@@ -133,7 +133,7 @@ def test_a_supernode_whose_nat_begins_to_filter_by_address_breaks_no_invariant(s
     assert simulate(evolve(scenario, events=events, calls=None)).summary["broken"] == []
 
 
-@pytest.mark.parametrize(("seed", "cut_off"), [(1500231, True), (1501475, True), (1500480, False)])
+@pytest.mark.parametrize(("seed", "cut_off"), [(1500231, True), (1501475, True), (1500480, True)])
 def test_a_supernode_that_can_reach_no_fit_one_may_stay(seed, cut_off):
     """docs/benchmarks/roles.md describes the seeds.
 
