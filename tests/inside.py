@@ -98,6 +98,8 @@ class Inside:
     tell = _at("link.requests.tell")
     answer = _at("link.requests.serve")
     answer_in_a_task = _at("link.requests.serve_async")
+    answer_later = _at("link.requests.serve_later")
+    answer_knowing_the_path = _at("link.requests.serve_with_way")
     ask_by_key = _at("overlay.router.ask")
     send_frame = _at("link.links.send")
 

@@ -31,7 +31,7 @@ async def fail_later(*_):
     fail()
 
 
-@pytest.mark.parametrize("how", ["answer", "serve_with_way", "serve_later", "answer_in_a_task"])
+@pytest.mark.parametrize("how", ["answer", "answer_knowing_the_path", "answer_later", "answer_in_a_task"])
 async def test_a_handler_that_raises_answers_its_request_and_the_next_is_served(autojump_clock, how):
     bugs = []
     bug_handler.set(bugs.append)

@@ -20,7 +20,7 @@ async def detour(fault):
 @pytest.mark.parametrize(
     ("fault", "told", "advised", "cause", "certainty"),
     [
-        ({"mbit": 0.256}, "kB/s in a test, against", "limit on the rate", "throttled", "likely"),
+        ({"mbit": 0.256}, "kB/s in a test, against", "limit on the rate", "throttled", "measured"),
         ({"max_bytes": 400}, "lost all the data", "drops large datagrams", "data-lost", "measured"),
     ],
 )
