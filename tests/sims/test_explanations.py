@@ -17,7 +17,8 @@ CAUSES = {"dead-hub": "hub-down", "full-supernode": "supernode-full"}
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_those_who_suffer_a_fault_name_it(fault):
-    seeds = range(len(FAULTS) + FAULTS.index(fault), 4 * len(FAULTS), len(FAULTS))
+    worlds = 8 if fault == "slow-line" else 3
+    seeds = range(len(FAULTS) + FAULTS.index(fault), (1 + worlds) * len(FAULTS), len(FAULTS))
     runs = [sims.simulate("one-fault", seed=seed).summary["explanations"] for seed in seeds]
     assert [(run["named"], run["wrong"]) for run in runs] == [(run["asked"], 0) for run in runs]
     # Nodes ride out some slow lines, and then have nothing to explain. Every other fault is always felt.

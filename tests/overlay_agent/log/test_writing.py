@@ -18,7 +18,7 @@ from overlay_agent.log.synchronous import SynchronousLog
 from overlay_agent.system.log_writer import MAX_WAITING, RETRY_S, open_decision_log
 from tests.overlay_agent.log.logs import decision, read, write
 
-ROOT = Path(__file__).parents[4]
+ROOT = Path(__file__).parents[3]
 
 
 @pytest.fixture
