@@ -21,12 +21,15 @@ test: $(VENV)/.development
 	$(BIN)/pytest -n 4 --dist loadscope -m lab
 
 # Each dependency at the lowest version that pyproject.toml allows. tests/promises is left out, since it
-# runs the first release, whose `run` fails with the lowest click.
+# runs the first release, whose `run` fails with the lowest click. So are the long virtual runs, which use
+# the libraries no differently from the short ones.
+LONG_RUNS := $(addprefix tests/,sims/test_simulation.py sims/test_recovery.py sims/test_explanations.py \
+	sims/test_closed_worlds.py overlay_agent/link/test_rates.py)
 test-lowest:
 	$(PYTHON) -m venv $(VENV)-lowest
 	sed -n '/sys_platform/d; /^dependencies = /,/^]/s/.*"\(.*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(VENV)-lowest/pins.txt
 	$(VENV)-lowest/bin/pip install --quiet -r $(VENV)-lowest/pins.txt -e '.[test,dask]'
-	$(VENV)-lowest/bin/pytest -n 2 -m 'not lab' --ignore tests/promises
+	$(VENV)-lowest/bin/pytest -n 2 -m 'not lab' $(addprefix --ignore ,tests/promises $(LONG_RUNS))
 
 # A smoke test on the newest Python of conda-forge. It needs micromamba.
 test-newest:

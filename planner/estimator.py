@@ -34,7 +34,9 @@ BURST_BYTES = 2000
 # A round may hold only a few packets. So its loss is a share of at least this many bytes, and takes in the
 # rounds before it, each at this share of the weight of the next.
 LOSS_BYTES, LOSS_MEMORY = 30_000, 0.6
+# A path that has reordered packets is expected to do so again, for some dozens of rounds.
 OVERTAKEN_MEMORY = 0.95
+# A larger change of delay than this is a queue, and not jitter.
 JITTER_GAIN, MOST_JITTER_S = 0.2, 0.04
 # A path that loses most of this many bytes, over this long, may pass only small packets.
 BLACK_HOLE_BYTES, BLACK_HOLE_S, BLACK_HOLE_LOSS = 1200, 0.5, 0.75

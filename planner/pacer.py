@@ -39,7 +39,9 @@ PACE_GAIN, BUSY_GAIN, BURST_S, PACKET_BYTES = 1.25, 1.08, 0.02, 1500
 QUEUED_GAIN, QUEUED_FALL = 1.03, 0.8
 # The same under loss. The gain lets a sender speed up in spite of loss that is not its doing, up to a sixth.
 PACED_LOSS, LOSSY_GAIN, LOSSY_FALL = 0.05, 1.2, 0.5
+# More than this, and some buffer on the path is overflowing.
 SOME_LOSS = 0.01
+# More probes would cost a thin relayed line a tenth of its rate.
 PROBES_IN_A_WINDOW, LEAST_PROBE_BYTES = 3, 4000
 # Envelopes have passed the pacer of their whole path. A link's own only stops senders that ignore theirs.
 ENVELOPE_SLACK = 3
