@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from peers.scope import scope_of
 from planner.address import Address, Family
+from planner.scope import scope_of
 
 
 def dialling_order(candidates: Sequence[Address]) -> tuple[list[Address], list[Address]]:

@@ -6,9 +6,7 @@ from ipaddress import IPv6Address, ip_address
 
 from peers import nat64
 from peers.stun.attributes import pack_ip
-from planner.scope import LOCAL_NAT64, Scope, is_private, scope_of, site_key
-
-__all__ = ["Scope", "is_private", "may_aim", "scope_of", "site_key", "voting_site"]
+from planner.scope import LOCAL_NAT64, Scope, scope_of, site_key
 
 
 @lru_cache(maxsize=16384)

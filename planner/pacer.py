@@ -232,13 +232,10 @@ class Pacer:
             cycling = flight / max(ended.rtt_s, _SHORTEST_S) if ended.waited and not filling else 0.0
             cycling = min(cycling, (1 + 1 / (PROBES_IN_A_WINDOW - 1)) * ended.load.rate)
             fitting = int(max(ended.load.rate, cycling) * self._wanted_s) + OWN_BYTES
-            least = (
-                flight // 2
-                if queue_s > allowed_s
-                else min(self.window, 2 * fitting)
-                if lossy
-                else self.window
-            )
+            if queue_s > allowed_s:
+                least = flight // 2
+            else:
+                least = min(self.window, 2 * fitting) if lossy else self.window
             self.window = max(LEAST_BYTES, fitting, least)
         self._earlier_rate, self._earlier_queue_s = ended.load.rate, ended.queue_s
 

@@ -7,8 +7,8 @@ import click
 
 from overlay_agent.cli.common import json_option, print_secret, state_option
 from overlay_agent.daemon.control import client
-from peers.scope import Scope, scope_of
 from peers.ticket import Ticket
+from planner.scope import Scope, scope_of
 
 
 @click.command("ticket")

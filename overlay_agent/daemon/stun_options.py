@@ -11,8 +11,8 @@ from overlay_agent.base.host import Network
 from overlay_agent.nat.stun_server.standalone import ServerSite
 from overlay_agent.system.user_files import read_text
 from peers.address_text import HostPort, Transport
-from peers.scope import Scope, scope_of
 from planner.address import Address, Family
+from planner.scope import Scope, scope_of
 
 MAX_NAME_BYTES = 508  # RFC 8489 §14.3
 _QUOTED = re.compile(r"""(?:"([^"]*)"|'([^']*)'|\u201c([^\u201d]*)\u201d)(?:\s*#.*)?""")

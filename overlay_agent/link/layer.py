@@ -44,7 +44,7 @@ class LinkLayer:
         self.pacing = pacing = Pacing(host.clock, self.paths)
         self.links = Links(host.clock, sockets, self.peers, self.paths, pacing, self.handshakes, counts)
         self.requests = Requests(host, context.tasks.start_soon, self.links, pacing, counts)
-        log = PathLog(context, identity.id, self.peers, self.paths)
+        log = PathLog(identity.id, self.peers, self.paths, context.recorder)
         self.steering = Steering(context, identity.id, self.peers, self.paths, self.requests, log)
         self.sleep_watch = SleepWatch(host.clock, self.peers, self.paths, context.recorder)
         self.paths.measured.connect(self._on_measured)

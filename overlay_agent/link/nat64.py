@@ -27,8 +27,8 @@ from overlay_agent.link.sockets import listens_everywhere
 from peers import nat64
 from peers.bounded import Backoff
 from peers.nat64 import TRANSLATED_IP
-from peers.scope import Scope, scope_of
 from planner.address import Address, Family
+from planner.scope import Scope, scope_of
 
 # The resolver is often set a moment after the routes.
 SETTLE_S = 1.0

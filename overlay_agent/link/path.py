@@ -23,11 +23,11 @@ from overlay_agent.link.tcp.carrier import TcpCarrier
 from peers.fair_share import FairShare
 from peers.packets import RELAYED_DATAGRAM, SAFE_DATAGRAM
 from peers.round_trip import RoundTrip
-from peers.scope import is_private
 from peers.wire.codec import NodeId
 from planner.address import Address
 from planner.estimator import Estimator
 from planner.pacer import Pacer
+from planner.scope import is_private
 from planner.score import PathFacts, PathKind, Quality, Timing
 
 NEVER = float("-inf")

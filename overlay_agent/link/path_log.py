@@ -2,7 +2,7 @@
 
 import math
 
-from overlay_agent.base.context import NodeContext
+from overlay_agent.base.decisions import Recorder
 from overlay_agent.base.decisions.path import NoPath, OnPath, OnRelay, PathTransport, SessionEnded, WayFigures
 from overlay_agent.base.decisions.stream import Limit, Limited
 from overlay_agent.link.path import NEVER, Path
@@ -28,11 +28,10 @@ def _figures(path: PathFacts) -> WayFigures:
 
 
 class PathLog:
-    def __init__(self, context: NodeContext, own_id: NodeId, peers: PeerTable, paths: Paths) -> None:
-        self._now = context.host.clock.now
+    def __init__(self, own_id: NodeId, peers: PeerTable, paths: Paths, recorder: Recorder) -> None:
         self._own_id = own_id
         self._peers = peers
-        self._recorder = context.recorder
+        self._recorder = recorder
         peers.first_talk.connect(self._log)
         peers.gone.connect(self._log_end)
         paths.moved.connect(self._log)
@@ -69,9 +68,9 @@ class PathLog:
         self._recorder.log(entry, f"Traffic moved to {way}. {move.reason}" if move else reason, peer)
 
     def limited(self, peer: Peer, path: Path, load: Load) -> None:
-        relay = self._peers.get(path.via) if path.via else None
-        if relay and relay.is_busy(self._now()):
-            limit, why = Limit.RELAY_SHARE, f"{relay.name} is busy, and relays no more for this node"
+        if self._peers.is_busy(path.via):
+            relay = self._peers.label(path.via)
+            limit, why = Limit.RELAY_SHARE, f"{relay} is busy, and relays no more for this node"
         elif load.loss >= LOSSY:
             limit, why = Limit.LOSS, f"the path loses {load.loss:.0%} of it"
         else:

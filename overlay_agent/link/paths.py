@@ -25,6 +25,7 @@ from ipaddress import ip_address
 
 from overlay_agent.base.host import Clock
 from overlay_agent.base.signals import Signal
+from overlay_agent.link.handshakes import Way
 from overlay_agent.link.path import (
     NEVER,
     NOWHERE,
@@ -45,6 +46,7 @@ from peers.stun.attributes import pack_ip
 from peers.wire.codec import MalformedError, NodeId
 from planner.address import Address, Family
 from planner.estimator import Counts
+from planner.scope import is_private
 from planner.score import Move, MoveCause, PathFacts, PathKind, Timing, choose_path
 
 TRUST_S = 3.0
@@ -82,7 +84,6 @@ MAX_PATHS, MAX_RELAYS = 4, 8
 MAX_CLOCK_S = 1e12
 # Plain numbers, because flags are slow to combine.
 _IN_USE, _WANTED, _BACK, _CHOSEN, _TRAIN, _ECHO, _DETOUR = (int(flag) for flag in ProbeFlag)
-_REPLY_KIND = bytes([Frame.PROBE_REPLY])
 _A_RELAY = PathFacts(PathKind.RELAY)
 
 
@@ -98,7 +99,7 @@ def _is_worth_keeping(peer: Peer, spare: Path) -> bool:
         return False
     if current.tcp:
         return spare.left_by is not None
-    return peer.talked_at != NEVER and current.facts().private and not spare.facts().private
+    return peer.talked_at != NEVER and is_private(current.remote.ip) and not is_private(spare.remote.ip)
 
 
 class Paths:
@@ -217,7 +218,7 @@ class Paths:
             self.heard_through(peer, home)
         self._tell()
 
-    def on_reply(self, peer: Peer, frame: bytes, way: tuple[Carrier, Address] | None) -> None:
+    def on_reply(self, peer: Peer, frame: bytes, way: Way) -> None:
         """Parses outside bytes. `way` is None if the reply was relayed."""
         if len(frame) < PROBE_REPLY.size:
             raise MalformedError("a probe's reply is cut short")
@@ -387,11 +388,14 @@ class Paths:
             reason = "The relay before it had stopped working for one of the two."
             self._note_move(peer, peer.path, Move(MoveCause.FAILOVER, reason, _A_RELAY, _A_RELAY))
 
+    def _await_relay(self, peer: Peer, path: Path) -> None:
+        wait = path.round_trip.allow(RELAY_WAIT)
+        path.arm(PathTimer.LIVENESS, self._clock, wait, partial(self._check_relay, peer, path))
+
     def _check_relay(self, peer: Peer, path: Path) -> None:
         if not path.unanswered:
             path.unanswered = 1
-            wait = path.round_trip.allow(RELAY_WAIT)
-            path.arm(PathTimer.LIVENESS, self._clock, wait, partial(self._check_relay, peer, path))
+            self._await_relay(peer, path)
             self.probe_path(peer, path)
             return
         self._close(peer, path)
@@ -474,8 +478,7 @@ class Paths:
         if path.via and at_once:
             self._check_relay(peer, path)
         elif path.via:
-            wait = path.round_trip.allow(RELAY_WAIT)
-            path.arm(PathTimer.LIVENESS, self._clock, wait, partial(self._check_relay, peer, path))
+            self._await_relay(peer, path)
         else:
             self._probe_again(peer, path)
 

@@ -13,8 +13,9 @@ from overlay_agent.base.sockets import UdpSocket
 from overlay_agent.link.main_socket import MainSocket
 from overlay_agent.link.peer import Peer
 from peers.nat64 import TRANSLATED_IP
-from peers.scope import Scope, may_aim, scope_of
+from peers.scope import may_aim
 from planner.address import Address, Family
+from planner.scope import Scope, scope_of
 
 # Longer than NATs keep a filter open.
 CONTACT_MEMORY_S = 600.0

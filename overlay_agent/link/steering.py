@@ -20,6 +20,7 @@ import trio
 from attrs import Factory, define, evolve
 
 from overlay_agent.base.context import NodeContext
+from overlay_agent.link.pacing import PACE_TICK_S
 from overlay_agent.link.path import NEVER, LeftBy, Path
 from overlay_agent.link.path_log import PathLog
 from overlay_agent.link.paths import IN_USE_S, Paths
@@ -50,8 +51,8 @@ DIRECT_PROBE, RELAYED_PROBE = SAFE_DATAGRAM - DATA_OVERHEAD, 1200
 ROUND_TRIP_PROBES = 3
 # A train has ended when no more replies come for this long.
 LAST_REPLY = Deadline(0.3, 1.5)
-# Timers are no finer than the first. Replies are counted as often as the second.
-PACING_SLACK_S, POLL_S = 0.002, 0.05
+# How often a train's replies are counted.
+POLL_S = 0.05
 
 
 @define
@@ -129,13 +130,15 @@ class Steering:
         if strain is None and path.via and now - peer.talked_at > IN_USE_S:
             return
         looks = self._looks_at(peer)
+        if looks.under_way:
+            return
         due = looks.pauses.is_due(now)
         if strain:
             paid_for = peer.sent_bytes - looks.sent >= LOOK_BYTES or path.estimator.black_hole() is not None
             due = paid_for and (due or not looks.strained or strain.rate * COLLAPSE < looks.limit)
         else:
             due = due and now - looks.at >= FIRST_PAUSE_S and bool(self._rivals(peer, path, looks, None))
-        if due and not looks.under_way:
+        if due:
             looks.under_way = True
             self._start_soon(partial(self._look, peer, path, looks, strain))
 
@@ -167,15 +170,13 @@ class Steering:
 
     def _other_relays(self, peer: Peer, current: Path, looks: _Looks) -> list[NodeId]:
         """There are none for a link that carries only envelopes, which cannot be relayed in their turn."""
-        now = self._now()
-        if now - peer.talked_at > IN_USE_S:
+        if self._now() - peer.talked_at > IN_USE_S:
             return []
         offers = [each for each in looks.offers if (relay := self._peers.get(each)) and relay.linked]
         return [
             each
             for each in dict.fromkeys([*offers, *peer.record.relays])
-            if each not in (self._own_id, peer.id, current.via)
-            and not ((relay := self._peers.get(each)) and relay.is_busy(now))
+            if each not in (self._own_id, peer.id, current.via) and not self._peers.is_busy(each)
         ]
 
     def _is_near(self, via: NodeId, current: Path) -> bool:
@@ -239,7 +240,7 @@ class Steering:
         if score.outruns_trains(traffic.rate):
             path.carried, path.carried_until = traffic.rate, self._now() + CARRIED_S
             return path.facts(Quality(rtt_s=path.rtt, loss=traffic.loss, bytes_per_s=traffic.rate))
-        if (relay := self._peers.get(path.via) if path.via else None) and relay.is_busy(self._now()):
+        if self._peers.is_busy(path.via):
             # A short train would pass within the share's allowance for bursts.
             return path.facts(Quality(rtt_s=path.rtt, bytes_per_s=traffic.rate, busy=True))
         # If the burst was spread out, the line is the limit and a train would only fill its queue.
@@ -297,7 +298,7 @@ class Steering:
             began = self._now()
             try:
                 for number in range(count):
-                    if (early := began + number * size / pace - self._now()) > PACING_SLACK_S:
+                    if (early := began + number * size / pace - self._now()) > PACE_TICK_S:
                         await trio.sleep(early)
                     self._paths.probe_path(peer, path, flags | ProbeFlag.TRAIN, size)
                 sent_at = self._now()

@@ -63,6 +63,11 @@ class PeerTable:
     def get(self, peer_id: NodeId) -> Peer | None:
         return self._peers.get(peer_id)
 
+    def is_busy(self, supernode_id: NodeId | None) -> bool:
+        """Whether that supernode has lately told us that it has no room to relay more."""
+        supernode = self._peers.get(supernode_id) if supernode_id else None
+        return supernode is not None and supernode.is_busy(self._clock.now())
+
     def label(self, peer_id: NodeId | None) -> str | None:
         """A name where we have one, else the id."""
         if peer_id is None:

@@ -8,9 +8,9 @@ from overlay_agent.link.path import NEVER, Path
 from overlay_agent.link.peer import Peer
 from overlay_agent.overlay.dialer import Dialer
 from peers.bounded import Backoff
-from peers.scope import is_private
 from planner.address import Address
 from planner.net_report import sees_private
+from planner.scope import is_private
 
 # By then the handshakes that raced for this link have ended, and need no probe.
 FIRST_PAUSE_S = 0.3

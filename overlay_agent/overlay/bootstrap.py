@@ -13,10 +13,10 @@ from overlay_agent.base.signals import Signal, Wakeup
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.local_node import LocalNode
 from peers.record import MAX_ADDRESSES, Contact
-from peers.scope import Scope, scope_of
 from peers.ticket import HostName, Seed, Ticket
 from peers.wire.codec import NodeId
 from planner.address import Address, Family
+from planner.scope import Scope, scope_of
 
 SEEDS_PER_TICKET = 4
 SETTLE_S = 3.0

@@ -33,9 +33,9 @@ from overlay_agent.overlay.successors import Successors
 from overlay_agent.overlay.tries import Done, SharedTries, Try, race
 from peers.bounded import Backoff, Recent
 from peers.record import Record
-from peers.scope import is_private
 from peers.wire.codec import NodeId
 from planner.address import Address
+from planner.scope import is_private
 
 CONNECT_TIMEOUT_S = 30.0
 # Four tries of the handshake: two through each home. `Handshakes` stretches both on a slow line.

@@ -28,10 +28,10 @@ from overlay_agent.overlay.own_record import OwnRecord
 from overlay_agent.overlay.peer_cache import MAX_NAMES, PeerCache
 from peers.bounded import put_newest
 from peers.record import Record, name_key
-from peers.scope import Scope, is_private, scope_of
 from peers.wire.codec import ID_BYTES, MalformedError, NodeId
 from peers.wire.overlay import Found, Lookup, Witness, Witnessed
 from planner.address import Address, Family
+from planner.scope import Scope, is_private, scope_of
 
 # Four digits tell 65,536 supernodes apart, so the prefix leads to the one that has the record.
 _ID_PREFIX = re.compile(r"[0-9a-f]{4,32}")

@@ -19,9 +19,9 @@ from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.local_node import LocalNode
 from overlay_agent.overlay.other_versions import OtherVersions
 from peers.bounded import put_newest
-from peers.scope import Scope, scope_of
 from planner.causes import Diagnosis
 from planner.diagnosis import diagnose_no_way_in
+from planner.scope import Scope, scope_of
 
 # Clients probe their first home every 20 s. A supernode that has heard nobody for longer asks a few.
 QUIET_S = 22.0

@@ -7,9 +7,9 @@ from overlay_agent.link.sockets import Sockets
 from peers.identity import Identity
 from peers.nat64 import TRANSLATED_IP
 from peers.record import MAX_PRIVATE_ADDRESSES, MAX_RECORD_BYTES, Claims, Record
-from peers.scope import Scope, scope_of
 from peers.wire.codec import NodeId
 from planner.address import Address
+from planner.scope import Scope, scope_of
 
 
 class OwnRecord:

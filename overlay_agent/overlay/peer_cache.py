@@ -15,10 +15,10 @@ from overlay_agent.overlay.documents import save
 from peers.bounded import put_newest
 from peers.contact_book import ContactBook
 from peers.record import Contact, Record, name_key
-from peers.scope import is_private
 from peers.ticket import HostName, Seed
 from peers.wire.codec import NodeId
 from planner.address import Address
+from planner.scope import is_private
 
 PEERS_FILE = "peers.json"
 SAVE_DELAY_S = 20.0

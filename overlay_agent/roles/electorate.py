@@ -14,12 +14,13 @@ from attrs import Factory, define
 from overlay_agent.overlay.key_router import KeyRouter
 from overlay_agent.overlay.linked_supernodes import LinkedSupernodes
 from overlay_agent.overlay.own_record import OwnRecord
-from peers.scope import Scope, scope_of, site_key, voting_site
+from peers.scope import voting_site
 from peers.wire.codec import NodeId
 from peers.wire.overlay import SeenMember, Survey, Surveyed
 from planner.address import Address
 from planner.role.fitness import DialResult
 from planner.role.supply import SUPERNODES_FOR_A_LIMIT, may_supply, within_share
+from planner.scope import Scope, scope_of, site_key
 
 # From one supernode. The first list is short, since most audits end after a dozen votes.
 FIRST_LIST, LATER_LIST = 12, 48

@@ -8,10 +8,10 @@ from overlay_agent.link.sockets import Sockets
 from overlay_agent.netcheck.service import NetCheck
 from peers.contact_book import ContactBook
 from peers.record import MAX_ADDRESSES
-from peers.scope import Scope, scope_of
 from planner.address import Address, Family
 from planner.profile import Dependence, NatType
 from planner.role.fitness import OPEN_TYPES, Reachability
+from planner.scope import Scope, scope_of
 
 # After a NAT has lost its table, peers differ until each has been probed again.
 PORTS_SETTLE_S = 8.0

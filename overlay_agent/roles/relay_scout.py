@@ -98,7 +98,7 @@ class RelayScout:
             each
             for each in self._book.ready(now)
             if each.id not in (peer.id, in_use) and overlay.dialer.can_try(each)
-            if not ((linked := self._peers.get(each.id)) and linked.is_busy(now))
+            if not self._peers.is_busy(each.id)
         ]
         return rng.sample(others, min(MEASURED, len(others)))
 

@@ -7,8 +7,8 @@ from overlay_agent.base.decisions.role import ListenerFailed
 from overlay_agent.link.sockets import Sockets
 from overlay_agent.link.tcp.transport import TcpTransport
 from peers.record import MAX_ADDRESSES
-from peers.scope import Scope, scope_of
 from planner.address import Address, Family
+from planner.scope import Scope, scope_of
 
 
 class TcpListeners:

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from overlay_agent.base.host import FAR_AWAY
 from overlay_agent.system.native import NATIVE
-from peers.scope import Scope, scope_of
+from planner.scope import Scope, scope_of
 
 
 def _udp_socket(ip: str) -> socket.socket:

@@ -11,11 +11,11 @@ from attrs import Factory, define, evolve
 from overlay_agent.base.decisions import Kind
 from overlay_agent.log.query import Query, Row
 from overlay_agent.log.reader import LogReader
-from peers.scope import is_private
 from planner.errors import InputError
 from planner.nat_spec import format_nat_spec
 from planner.profile import Allocation, Dependence, NatProfile, NatType
 from planner.profile_json import profile_from_json
+from planner.scope import is_private
 from sims.scenario.limits import MAX_COMPETING, MAX_LATENCY_S, MAX_LIFETIME_S
 
 # A round trip crosses each of the two sites' links twice.

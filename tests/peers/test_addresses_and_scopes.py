@@ -10,10 +10,10 @@ from peers import nat64
 from peers.candidates import dialling_order
 from peers.mismatch import MISMATCH_BYTES, Mismatch, open_mismatch, seal_mismatch
 from peers.record import Contact
-from peers.scope import Scope, scope_of
 from peers.ticket import Secret
 from peers.wire.codec import MalformedError
 from planner.address import Address
+from planner.scope import Scope, scope_of
 
 
 @pytest.mark.parametrize(

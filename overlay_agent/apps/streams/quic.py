@@ -313,7 +313,7 @@ class Quic:
         core = self._quic._core
         assert core
         most = max(1, int(min(self._transport.quota(self._peer_id) / LARGEST_PACKET, MAX_TURN_PACKETS)))
-        packets = [each[0] for each in islice(iter(partial(core.poll_transmit, now), None), most)]
+        packets = self._poll(now, most)
         self._transmit(packets)
         if len(packets) < most:
             self._losses_repeated = core.loss_total
@@ -353,10 +353,10 @@ class Quic:
                 packets.append(transmit[0])
         self._unfed = data[fed:] if fed < len(data) else memoryview(b"")
 
-    def _poll(self, now: float) -> list[bytes]:
+    def _poll(self, now: float, most: int | None = None) -> list[bytes]:
         if (core := self._quic._core) is None:
             return []
-        return [transmit[0] for transmit in iter(partial(core.poll_transmit, now), None)]
+        return [transmit[0] for transmit in islice(iter(partial(core.poll_transmit, now), None), most)]
 
     def _transmit(self, packets: list[bytes]) -> None:
         if packets:

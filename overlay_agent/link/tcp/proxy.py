@@ -13,10 +13,10 @@ from attrs import evolve, field, frozen
 from overlay_agent.base.host import Network
 from overlay_agent.base.sockets import TcpConnection
 from peers.address_text import HostPort, parse_address
-from peers.scope import Scope, scope_of
 from peers.ticket import HostName
 from planner.address import Address
 from planner.errors import InputError
+from planner.scope import Scope, scope_of
 
 DEFAULT_PORT = 80
 MAX_ADDRESSES_TRIED = 4

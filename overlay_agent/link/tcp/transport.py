@@ -16,9 +16,9 @@ from overlay_agent.link.tcp.carrier import PacketHandler, TcpCarrier
 from overlay_agent.link.tcp.pool import ConnectionPool
 from overlay_agent.link.tcp.proxy import Proxy, open_tunnel
 from peers.round_trip import Deadline, RoundTrip
-from peers.scope import Scope, scope_of
 from peers.ticket import HostName
 from planner.address import Address
+from planner.scope import Scope, scope_of
 
 MAX_DIALLED = 64  # a node needs a few: its homes, and supernodes that it looks things up at
 ACCEPT_ERROR_PAUSE_S = 0.1

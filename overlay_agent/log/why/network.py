@@ -6,10 +6,10 @@ from overlay_agent.base.decisions.nat import PortMappingOutcome, RouterAnswer
 from overlay_agent.base.decisions.role import MappingTrialOutcome
 from overlay_agent.log.why.history import History
 from overlay_agent.nat.discovery.meaning import status_lines
-from peers.scope import Scope, scope_of
 from planner.address import Family
 from planner.causes import Cause, Certainty, Diagnosis
 from planner.profile import Allocation, Dependence, NatProfile, NatType
+from planner.scope import Scope, scope_of
 from planner.traversal.wording import describe_nat
 
 _MAPPING = {

@@ -16,10 +16,10 @@ from overlay_agent.nat.discovery.survey import NatSurvey, Progress
 from overlay_agent.netcheck.stun_client import Client, Pacer, Trace
 from overlay_agent.netcheck.stun_login import StunCredentials
 from peers.address_text import HostPort, Transport
-from peers.scope import Scope, scope_of
 from planner.address import Address, Family
 from planner.findings import unmeasured, with_reason
 from planner.profile import NatProfile, NatType
+from planner.scope import Scope, scope_of
 
 MAX_SERVERS = 8
 

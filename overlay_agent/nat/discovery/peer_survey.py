@@ -17,7 +17,6 @@ from overlay_agent.nat.discovery.observers import HELPERS_TRIED, Observers
 from overlay_agent.nat.discovery.servers import Server
 from overlay_agent.nat.discovery.survey import NatSurvey
 from overlay_agent.netcheck.stun_client import Client
-from peers.scope import scope_of
 from peers.stun import Change
 from peers.wire.codec import NodeId
 from peers.wire.discovery import MAX_AVOIDED, AskPair, Knock, Knocked, Pairing
@@ -25,6 +24,7 @@ from peers.wire.general import Echo, Echoed
 from planner.address import Address
 from planner.findings import completeness, is_complete, unmeasured, with_finding, with_reason
 from planner.profile import Allocation, Dependence, NatProfile
+from planner.scope import scope_of
 
 ASK_TIMEOUT_S = 6.0  # at least; `Requests` allows more on a slow line
 OPEN_COPIES = 3  # if all are lost, the full test follows

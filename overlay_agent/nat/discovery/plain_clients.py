@@ -17,11 +17,11 @@ from overlay_agent.nat.discovery.station import StunStation
 from overlay_agent.nat.stun_server import Origin
 from overlay_agent.netcheck.service import NetCheck, main_path
 from peers.bounded import Backoff
-from peers.scope import scope_of
 from peers.wire.discovery import MAX_REFLECTED_BYTES, Reflect
 from peers.wire.general import Ok
 from planner.address import Address, Family
 from planner.profile import NatType
+from planner.scope import scope_of
 
 FIRST_RETRY_S, LAST_RETRY_S = 2.0, 300.0
 MAX_FORWARDING = 256  # replies waiting for the partner's acknowledgement

@@ -15,13 +15,13 @@ from overlay_agent.nat.stun_server import is_reply_for
 from overlay_agent.netcheck.service import NetCheck, main_path
 from peers.bounded import Recent, TokenBucket, put_newest
 from peers.round_trip import Deadline
-from peers.scope import scope_of
 from peers.stun import MessageClass, StunMessage, encode
 from peers.wire.codec import NodeId
 from peers.wire.discovery import AskAgain, AskPair, AskPorts, Knock, Knocked, Pairing, Ports, Reflect
 from peers.wire.general import Ok
 from planner.address import Address, Family
 from planner.profile import Allocation, Dependence, NatProfile, NatType
+from planner.scope import scope_of
 
 PARTNER_TIMEOUT_S = 1.5  # three of these fit in the asker's ASK_TIMEOUT_S
 LOOK_DEADLINE = Deadline(floor_s=0.25, timeouts=1)

@@ -5,9 +5,9 @@ from typing import Protocol
 
 from attrs import evolve, frozen
 
-from peers.scope import scope_of
 from peers.stun import Change
 from planner.address import Address, Family
+from planner.scope import scope_of
 
 NO_OTHER_ADDRESS = "names no second address (OTHER-ADDRESS)"
 # The addresses that a carrier's NAT gives one host are taken to lie within such a block.

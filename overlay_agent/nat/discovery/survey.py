@@ -14,11 +14,11 @@ from overlay_agent.nat.discovery.mapping import MappingTest
 from overlay_agent.nat.discovery.servers import Server
 from overlay_agent.netcheck.stun_client import TRIES, Client, Reply, Transaction
 from peers.durations import format_duration
-from peers.scope import Scope, scope_of
 from planner.address import Address
 from planner.findings import narrow_filtering, unmeasured, with_finding, with_reason
 from planner.lifetime import LifetimeSearch
 from planner.profile import Dependence, NatProfile
+from planner.scope import Scope, scope_of
 
 BLOCKED_TRIES = 12  # silence at the greeting says "UDP is blocked", so it gets more tries than the rest
 # Once one server has answered, a dead one may hold the run up for only this long, on a short line.

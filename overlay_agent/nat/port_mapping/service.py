@@ -17,9 +17,9 @@ from overlay_agent.nat.port_mapping.mapper import (
     RouterSilentError,
 )
 from peers.bounded import Backoff
-from peers.scope import Scope, scope_of
 from planner.address import Address, Family
 from planner.lease import next_renewal
+from planner.scope import Scope, scope_of
 
 REMOVAL_TIMEOUT_S = 2.0  # how long the node's exit may wait for the router
 MIN_PAUSE_S = 1.0  # however short a lease the router grants, and however often `refresh` is called

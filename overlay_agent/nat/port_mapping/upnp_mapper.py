@@ -19,8 +19,8 @@ from overlay_agent.nat.port_mapping.mapper import (
 )
 from peers.port_mapping import upnp
 from peers.port_mapping.errors import MalformedReplyError
-from peers.scope import Scope, scope_of
 from planner.address import Address
+from planner.scope import Scope, scope_of
 
 HTTP_TIMEOUT_S = 4.0
 ADD_TRIES = 5  # another port, or a lease without an end, as the router's refusals suggest

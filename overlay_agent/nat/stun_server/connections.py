@@ -11,7 +11,7 @@ from overlay_agent.base.sockets import TcpConnection, TcpListener
 from overlay_agent.nat.stun_server.endpoint import Origin, StunEndpoint
 from overlay_agent.nat.stun_server.server import StunServer
 from peers import stun
-from peers.scope import site_key
+from planner.scope import site_key
 
 MAX_CONNECTIONS = 900  # under the usual limit of 1,024 descriptors
 MAX_CONNECTIONS_PER_SOURCE = 32

@@ -15,10 +15,10 @@ from overlay_agent.nat.stun_server.credentials import Accounts, Authenticator, U
 from overlay_agent.nat.stun_server.endpoint import StunEndpoint
 from overlay_agent.nat.stun_server.settings import StunServerSettings
 from peers import stun
-from peers.scope import site_key
 from peers.stun import HEADER_BYTES, ErrorCode, MessageClass, StunMessage, StunMethod
 from peers.stun.path_mtu import is_numbered
 from planner.address import Address
+from planner.scope import site_key
 
 WINDOW_S = 1.0
 # Half of each window's total is kept for sources that have asked less than this: one whole `check`.

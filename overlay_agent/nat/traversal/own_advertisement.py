@@ -8,9 +8,9 @@ from overlay_agent.nat.traversal.budget import SetbackError
 from overlay_agent.nat.traversal.end import Reflector
 from overlay_agent.nat.traversal.settings import TraversalSettings
 from overlay_agent.netcheck.service import NetCheck
-from peers.scope import is_private, scope_of
 from peers.wire.traversal import Nat, NatAdvertisement
 from planner.address import Address, Family
+from planner.scope import is_private, scope_of
 from planner.traversal.plan import Finding
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from ipaddress import IPv4Network, IPv6Network, ip_address
 
 from overlay_agent.log.query import LoggedNode
-from peers.scope import Scope, scope_of
 from peers.wire.codec import ID_BYTES
+from planner.scope import Scope, scope_of
 
 # An address keeps its kind, since explanations depend on it. These ranges lead to nobody.
 _RANGES: dict[tuple[int, bool], IPv4Network | IPv6Network] = {

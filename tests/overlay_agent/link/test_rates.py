@@ -5,8 +5,8 @@ import trio
 
 from overlay_agent.base.decisions import Kind
 from overlay_agent.overlay.settings import OverlaySettings
-from peers.scope import is_private
 from planner.address import Address
+from planner.scope import is_private
 from sims.network import Link
 from sims.overlay import open_overlay
 from tests.inside import inside

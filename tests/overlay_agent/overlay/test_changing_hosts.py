@@ -10,9 +10,9 @@ from overlay_agent.base.decisions import Kind
 from overlay_agent.link.tcp import parse_proxy
 from peers import nat64
 from peers.address_text import HostPort
-from peers.scope import is_private
 from planner.address import Address, Family
 from planner.role import RoleSetting
+from planner.scope import is_private
 from sims.hubs import HUB_PORT, add_hub
 from sims.network import Link
 from sims.overlay import open_overlay

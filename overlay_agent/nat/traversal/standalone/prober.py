@@ -13,8 +13,8 @@ from overlay_agent.link.path import Carrier
 from overlay_agent.nat.traversal.budget import SocketPool
 from peers.bounded import TokenBucket, put_newest
 from peers.hole_probes import HoleProbe, open_probe, probe_key, seal_probe
-from peers.scope import Scope, scope_of
 from planner.address import Address, Family
+from planner.scope import Scope, scope_of
 
 # More than any round sends.
 _MAX_UNANSWERED = 8192
